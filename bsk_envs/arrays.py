@@ -1,0 +1,42 @@
+"""Helpers for code that NumPy runs in the environments and torch differentiates or traces."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from array_api_compat import array_namespace
+from numpy.typing import NDArray
+
+Array: TypeAlias = Any
+"""A NumPy array or a torch tensor, batch axis first."""
+
+Floats: TypeAlias = NDArray[np.float64]
+
+
+def namespace(x: Array) -> Any:
+    """The array API namespace of `x`."""
+    return np if isinstance(x, np.ndarray) else array_namespace(x)
+
+
+def like(constant: Any, x: Array) -> Array:
+    """A constant in the library and precision of `x`."""
+    return np.asarray(constant, x.dtype) if isinstance(x, np.ndarray) else x.new_tensor(constant)
+
+
+def transform(x: Array, matrix: Floats) -> Array:
+    """The rows of `x` times a constant matrix."""
+    return x @ like(matrix, x)
+
+
+def join(*parts: Array) -> Array:
+    """Concatenate along the last axis."""
+    return namespace(parts[0]).concat(parts, axis=-1)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Row-wise dot product, with the last axis kept."""
+    return transform(a * b, np.ones((a.shape[-1], 1)))
+
+
+def norm(x: Array) -> Array:
+    """Row-wise length, with the last axis kept. Its gradient is finite at zero."""
+    return namespace(x).sqrt(dot(x, x) + 1e-30)

@@ -1,0 +1,32 @@
+"""The errors that users are meant to read."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Something the user supplied is wrong. The message names the cause and the mend."""
+
+
+class SimulationError(RuntimeError):
+    """A state or a command stopped being finite, so there is no result."""
+
+
+class ScenarioWarning(UserWarning):
+    """The scenario is valid, but asks for something that the spacecraft cannot do."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or lists them all."""
+    names = list(known)
+    near = difflib.get_close_matches(name.lower(), [each.lower() for each in names], n=1)
+    if near:
+        return f"Did you mean '{next(each for each in names if each.lower() == near[0])}'?"
+    return f"Choose from: {', '.join(names)}."
+
+
+def require_known(kind: str, name: str, known: Iterable[str]) -> None:
+    """Raise InputError unless `name` is one of `known`."""
+    names = list(known)
+    if name not in names:
+        raise InputError(f"unknown {kind} '{name}'. {suggestion(name, names)}")
