@@ -1,0 +1,43 @@
+"""The simulated world. Importing it registers the Gymnasium environments."""
+
+import gymnasium
+
+from bsk_envs.errors import InputError, ScenarioWarning, SimulationError
+from bsk_envs.references.curves import slerp, squad
+from bsk_envs.scenario.loading import load_scenario, preset_names
+from bsk_envs.scenario.model import Scenario
+
+__all__ = [
+    "ENV_IDS",
+    "InputError",
+    "Scenario",
+    "ScenarioWarning",
+    "SimulationError",
+    "load_scenario",
+    "preset_names",
+    "slerp",
+    "squad",
+]
+
+ENV_IDS = {
+    "innocube": "bsk_envs/InnoCube-v0",
+    "largesat": "bsk_envs/LargeSat-v0",
+    "cubesat6u-slerp": "bsk_envs/CubeSat6U-Slerp-v0",
+    "cubesat6u-squad": "bsk_envs/CubeSat6U-Squad-v0",
+    "envisat": "bsk_envs/Envisat-v0",
+    "envisat-flex": "bsk_envs/EnvisatFlex-v0",
+}
+
+
+def _register(env_id: str, **kwargs: str) -> None:
+    gymnasium.register(
+        env_id,
+        entry_point="bsk_envs.envs:AttitudeEnv",
+        vector_entry_point="bsk_envs.envs:AttitudeVectorEnv",
+        kwargs=kwargs,
+    )
+
+
+_register("bsk_envs/Attitude-v0")
+for _scenario, _env_id in ENV_IDS.items():
+    _register(_env_id, scenario=_scenario)

@@ -18,8 +18,10 @@ def namespace(x: Array) -> Any:
 
 
 def like(constant: Any, x: Array) -> Array:
-    """A constant in the library and precision of `x`."""
-    return np.asarray(constant, x.dtype) if isinstance(x, np.ndarray) else x.new_tensor(constant)
+    """A constant in the library and precision of `x`; a tensor stays as it is."""
+    if isinstance(x, np.ndarray):
+        return np.asarray(constant, x.dtype)
+    return constant if isinstance(constant, type(x)) else x.new_tensor(constant)
 
 
 def transform(x: Array, matrix: Floats) -> Array:
@@ -40,3 +42,8 @@ def dot(a: Array, b: Array) -> Array:
 def norm(x: Array) -> Array:
     """Row-wise length, with the last axis kept. Its gradient is finite at zero."""
     return namespace(x).sqrt(dot(x, x) + 1e-30)
+
+
+def as_numpy(x: Array) -> Floats:
+    """The values of `x`, cut off from any gradient."""
+    return x if isinstance(x, np.ndarray) else x.detach().numpy()

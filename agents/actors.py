@@ -1,0 +1,76 @@
+"""Policy networks, described by plain data so that they load without their learner or pickle."""
+
+from typing import Annotated, Literal
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from agents.algorithms.td7.networks import Td7Actor
+from bsk_envs.scenario.tables import Table
+
+Activation = Literal["tanh", "relu", "leaky-relu", "elu", "silu", "sigmoid"]
+ACTIVATIONS: dict[str, type[nn.Module]] = {
+    "tanh": nn.Tanh,
+    "relu": nn.ReLU,
+    "leaky-relu": nn.LeakyReLU,
+    "elu": nn.ELU,
+    "silu": nn.SiLU,
+    "sigmoid": nn.Sigmoid,
+}
+Width = Annotated[int, Field(gt=0, le=4096, strict=True)]
+Hidden = Annotated[tuple[Width, ...], Field(min_length=1, max_length=8)]
+
+
+class ActorSpec(Table):
+    """The shape of an actor."""
+
+    inputs: Width
+    hidden: Hidden
+    activation: Activation
+    output: Literal["linear", "tanh", "td7"] = "linear"
+    lstm: Width | None = None
+    errors: int = 0
+    """If set, the action is zero whenever this many leading inputs are: no steady error."""
+
+
+class Actor(nn.Module):
+    """Maps an observation and a recurrent memory to an action and the next memory."""
+
+    def __init__(self, spec: ActorSpec) -> None:
+        super().__init__()
+        self.spec = spec
+        self.memory_size = 2 * (spec.lstm or 0)
+        activation = ACTIVATIONS[spec.activation]
+        if spec.lstm:
+            self.lstm = nn.LSTMCell(spec.inputs, spec.lstm)
+        self.network: nn.Module
+        if spec.output == "td7":
+            self.network = Td7Actor(spec.inputs, 3, spec.hidden[0], activation)
+            return
+        widths = (spec.lstm or spec.inputs, *spec.hidden)
+        layers: list[nn.Module] = []
+        for before, after in zip(widths, spec.hidden, strict=False):
+            layers += [nn.Linear(before, after), activation()]
+        self.network = nn.Sequential(*layers, nn.Linear(widths[-1], 3))
+
+    def forward(self, observation: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        """The action, not yet clipped to [-1, 1], and the next memory."""
+        spec = self.spec
+        if spec.lstm:
+            state = (memory[:, : spec.lstm], memory[:, spec.lstm :])
+            observation, cell = self.lstm(observation, state)
+            memory = torch.cat([observation, cell], dim=1)
+        action = self.network(observation)
+        if spec.errors == spec.inputs:
+            action = action - self.network(observation.new_zeros(1, spec.inputs))
+        elif spec.errors:
+            context = nn.functional.pad(observation[:, spec.errors :], (spec.errors, 0))
+            action = action - self.network(context)
+        return (torch.tanh(action) if spec.output == "tanh" else action), memory
+
+    def copy_weights(self, *sources: nn.Module) -> "Actor":
+        """Take the tensors of `sources`, in order, as this actor's own."""
+        tensors = [tensor for source in sources for tensor in source.state_dict().values()]
+        self.load_state_dict(dict(zip(self.state_dict(), tensors, strict=True)))
+        return self

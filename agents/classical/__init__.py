@@ -1,0 +1,1 @@
+"""The classical baselines, and the search that tunes their gains."""

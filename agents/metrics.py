@@ -1,0 +1,104 @@
+"""Episode metrics, gathered step by step from the true state so that no trajectory is kept."""
+
+import numpy as np
+
+from bsk_envs.arrays import Floats, dot, norm
+from bsk_envs.measurement import Measurement
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.tasks.rewards import Referee, vibration_energy
+
+Metrics = dict[str, Floats]
+"""One value per episode under each name; the name ends with the unit."""
+
+
+class Scorekeeper:
+    """Scores a batch of episodes.
+
+    An episode that breaks the rate limit stops earning reward and cannot converge. It is flown to
+    the end all the same, so that its errors and effort compare with the others'.
+    """
+
+    def __init__(self, scenario: Scenario, first: Measurement, steps: int) -> None:
+        size = len(first.q_BN)
+        self._scenario, self._steps, self._step = scenario, steps, 0
+        self._period = scenario.timing.control_period
+        window = max(1, round(scenario.task.tracking_window / self._period))
+        self._window = min(window, max(1, steps // 2)) if window >= steps else window
+        self._referee = Referee(scenario, size)
+        self._referee.reset(first)
+        self._running = np.ones(size, bool)
+        self._last = first
+        self._settled_at = np.where(self._is_within(first), 0, 1)
+        self._best = first.angle_error
+        self._peak_rate = np.zeros(size)
+        names = ("return", "base_return", "length", "effort", "axis_effort", "tracking", "iae")
+        self._sums = {name: np.zeros(size) for name in names}
+
+    def _is_within(self, truth: Measurement) -> np.ndarray:
+        required = self._scenario.requirements
+        return (truth.angle_error <= required.angle) & (truth.rate_error <= required.rate)
+
+    def record(self, truth: Measurement, action: Floats, torque: Floats) -> None:
+        """Count the step that `torque` [N·m], which is `action` of the limit, led to."""
+        self._step += 1
+        sums, outcome = self._sums, self._referee(truth, action)
+        sums["return"] += self._running * outcome.reward
+        sums["base_return"] += self._running * outcome.base_reward
+        sums["length"] += self._running
+        self._running &= ~outcome.terminated
+        sums["effort"] += norm(torque)[:, 0]
+        sums["axis_effort"] += np.abs(torque) @ np.full(3, 1 / 3)
+        if self._step > self._steps - self._window:
+            sums["tracking"] += truth.angle_error
+        if self._scenario.reference.is_rate:
+            # The trapezoid rule, against the command that was in force during the step.
+            for omega in (self._last.omega_BN_B, truth.omega_BN_B):
+                sums["iae"] += np.abs(omega - self._last.omega_RN_R) @ np.full(3, 0.5)
+        self._settled_at[~self._is_within(truth)] = self._step + 1
+        self._best = np.minimum(self._best, truth.angle_error)
+        self._peak_rate = np.maximum(self._peak_rate, dot(truth.omega_BN_B, truth.omega_BN_B)[:, 0])
+        self._last = truth
+
+    def metrics(self) -> Metrics:
+        """The metrics of the finished episodes."""
+        scenario, sums, period = self._scenario, self._sums, self._period
+        converged = self._running & (self._settled_at <= self._steps)
+        metrics = {
+            "converged": converged.astype(float),
+            "settling_s": np.where(converged, self._settled_at, self._steps) * period,
+            "final_error_deg": np.degrees(self._last.angle_error),
+            "final_rate_error_deg_s": np.degrees(self._last.rate_error),
+            "best_error_deg": np.degrees(self._best),
+            "peak_rate_deg_s": np.degrees(np.sqrt(self._peak_rate)),
+            "effort_nms": sums["effort"] * period,
+            "effort_per_axis_nms": sums["axis_effort"] * period,
+            "return": sums["return"],
+            "base_return": sums["base_return"],
+            "length": sums["length"],
+        }
+        if scenario.reference.is_moving:
+            metrics["tracking_error_deg"] = np.degrees(sums["tracking"] / self._window)
+        if scenario.reference.is_rate:
+            metrics["rate_iae_rad"] = sums["iae"] * period
+        if scenario.spacecraft.modes:
+            energy = vibration_energy(scenario.spacecraft, self._last.modal_state)
+            metrics["vibration_energy_j"] = energy
+        return metrics
+
+
+def headline(metrics: Metrics) -> str:
+    """The name of the metric that a task is about."""
+    return next(
+        name for name in ("rate_iae_rad", "tracking_error_deg", "settling_s") if name in metrics
+    )
+
+
+def shortfall(metrics: Metrics) -> Floats:
+    """One number per episode whose mean ranks controllers, lowest best.
+
+    For a slew that is convergence, then settling, then final error; otherwise the headline metric.
+    """
+    if headline(metrics) != "settling_s":
+        return metrics[headline(metrics)]
+    nearness = 1e-4 * np.log(metrics["final_error_deg"] + metrics["final_rate_error_deg_s"] + 1e-3)
+    return metrics["settling_s"] * (1 + 20 * (1 - metrics["converged"])) + nearness

@@ -1,0 +1,76 @@
+"""A recipe fitted to a spacecraft: episode length, decision period and discount."""
+
+import math
+from dataclasses import dataclass
+
+from agents.recipe import Recipe
+from bsk_envs.scales import Scales
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.task import MAX_SUBSTEPS
+from bsk_envs.tasks.observations import pending_steps
+
+_SETTLING_DECISIONS = 16
+_LONGEST_SHORT_EPISODE = 400
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that a learner needs."""
+
+    recipe: Recipe
+    scenario: Scenario
+    """The world to train in, whose control period is the decision period."""
+    episode_steps: int
+    gamma: float
+    reward_scale: float
+    seed: int
+    backend: str
+
+    def learning_rate(self, steps: int) -> float:
+        """The scheduled learning rate after `steps` steps."""
+        remaining = max(0.0, 1 - steps / self.recipe.steps)
+        power = {"constant": 0, "linear": 1, "quadratic": 2}[self.recipe.schedule]
+        return self.recipe.learning_rate * remaining**power
+
+
+def make_plan(scenario: Scenario, recipe: Recipe, seed: int, backend: str) -> Plan:
+    """Size training from the spacecraft's inertia, torque and control period."""
+    timing, scales = scenario.timing, Scales.of(scenario)
+    episode_steps, hold = timing.steps, 1
+    if recipe.episode_slews:
+        manoeuvre = recipe.episode_slews * _manoeuvre_time(scenario, scales)
+        if recipe.decisions and _may_decide_less_often(scenario):
+            period = min(manoeuvre / recipe.decisions, scales.response_time)
+            longest = min(timing.duration / 2, MAX_SUBSTEPS * timing.step)
+            hold = max(1, math.floor(min(period, longest) / timing.control_period))
+        steps = math.ceil(manoeuvre / (hold * timing.control_period)) + _SETTLING_DECISIONS
+        episode_steps = min(steps, _LONGEST_SHORT_EPISODE)
+    scenario = scenario.with_overrides(
+        {
+            "timing.control_period": hold * timing.control_period,
+            "timing.integration_step": timing.step,
+        }
+    )
+    gamma = 1 - 2.6 / episode_steps if recipe.gamma is None else recipe.gamma
+    reward_scale = max(1 - gamma, 1e-3) if scenario.reward.name == "tuned" else 1.0
+    return Plan(recipe, scenario, episode_steps, gamma, reward_scale, seed, backend)
+
+
+def _manoeuvre_time(scenario: Scenario, scales: Scales) -> float:
+    if scenario.reference.is_rate:
+        largest = max(abs(rate) for command in scenario.reference.commands for rate in command.rate)
+        return largest / scales.acceleration.min() / 2 + 2 * scenario.actuators.ramp_time
+    return scales.slew_time + scenario.task.tumble / scales.acceleration.min()
+
+
+def _may_decide_less_often(scenario: Scenario) -> bool:
+    """Whether a policy trained at a longer period can be flown unchanged at the true one.
+
+    The tuned observation means the same at any period, unless it holds past commands. A faster
+    loop then only adds margin.
+    """
+    return (
+        scenario.observation.name == "tuned"
+        and not (scenario.reference.is_rate or scenario.actuators.ramp_time)
+        and not pending_steps(scenario)
+    )

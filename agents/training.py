@@ -1,0 +1,235 @@
+"""The training loop: learn, evaluate, keep the best, checkpoint, and stop or resume at any time."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+from torch.utils.tensorboard import SummaryWriter
+
+from agents.algorithms.apg import ApgLearner
+from agents.algorithms.learner import Learner, Snapshot
+from agents.algorithms.off_policy import SacLearner, Td3Learner, Td7Learner
+from agents.algorithms.ppo import PpoLearner
+from agents.learning_curve import plot_learning_curve
+from agents.metrics import shortfall
+from agents.plan import make_plan
+from agents.policy import Policy
+from agents.rollout import fly
+from agents.run_folder import (
+    History,
+    RunFolder,
+    RunRecord,
+    find_policy_file,
+    policy_snapshot,
+    read_snapshot,
+    write_snapshot,
+)
+from bsk_envs.draws import Draws
+from bsk_envs.errors import InputError
+
+LEARNERS: dict[str, Callable[..., Learner]] = {
+    "ppo": PpoLearner,
+    "recurrent-ppo": PpoLearner,
+    "sac": SacLearner,
+    "td3": Td3Learner,
+    "td7": Td7Learner,
+    "apg": ApgLearner,
+}
+_EVALUATIONS = 25
+_CHECKPOINT_SECONDS = 15.0
+_BASILISK_EVALUATION_EPISODES = 16
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where a run stands."""
+
+    steps: int
+    total: int
+    history: History
+
+
+Watcher = Callable[[Progress], bool | None]
+"""Called after each round. Returning True saves and stops the run."""
+
+
+def start_run(folder: RunFolder, record: RunRecord) -> None:
+    """Check that a run can train, and only then make its folder."""
+    folder.require_unused()
+    learner = _make_learner(record)
+    if record.init:
+        _load_weights(learner, find_policy_file(record.init))
+    with folder.locked():
+        folder.require_unused()
+        if record.init:
+            weights = Snapshot()
+            weights.put("networks", learner.networks.state_dict())
+            write_snapshot(folder.initial_weights, weights)
+        folder.write_record(record)
+
+
+def continue_run(folder: RunFolder, watcher: Watcher | None = None, threads: int = 1) -> bool:
+    """Train from the last checkpoint, and say whether the run finished. Ctrl-C saves first."""
+    record = folder.read_record()
+    with folder.locked(), _limited_to(threads), _deferred_interrupt() as interrupted:
+        trainer = _Trainer(folder, record)
+        finished = trainer.train(
+            lambda progress: bool(watcher and watcher(progress)) or interrupted.is_set()
+        )
+    if interrupted.is_set():
+        raise KeyboardInterrupt
+    return finished
+
+
+class _Trainer:
+    def __init__(self, folder: RunFolder, record: RunRecord) -> None:
+        self._folder, self._record, self._recipe = folder, record, record.recipe
+        self._learner = _make_learner(record)
+        self._history: History = []
+        self._seconds = 0.0
+        if folder.checkpoint.exists():
+            snapshot = read_snapshot(folder.checkpoint)
+            self._learner.restore(snapshot)
+            self._history, self._seconds = snapshot.values["history"], snapshot.values["seconds"]
+        elif record.init:
+            _load_weights(self._learner, folder.initial_weights)
+        self._best = np.inf
+        if folder.best_policy.exists():
+            self._best = read_snapshot(folder.best_policy).values["shortfall"]
+        # Judged as it will be flown, and paid as the scenario pays, with the recipe's perturbations.
+        self._trial = record.training.model_copy(
+            update={"reward": record.scenario.reward, "reference": record.scenario.reference}
+        )
+
+    def train(self, should_stop: Callable[[Progress], bool]) -> bool:
+        learner, total = self._learner, self._recipe.steps
+        interval = self._recipe.evaluate_every or max(1, total // _EVALUATIONS)
+        saved_at = time.monotonic()
+        began = saved_at - self._seconds
+        with SummaryWriter(str(self._folder.tensorboard), purge_step=learner.steps + 1) as board:
+            if not self._history:
+                self._evaluate(board, {})
+            while learner.steps < total:
+                if should_stop(Progress(learner.steps, total, self._history)):
+                    break
+                figures = learner.iterate()
+                self._seconds = time.monotonic() - began
+                is_due = learner.steps // interval > self._history[-1]["steps"] // interval
+                if is_due or learner.steps >= total:
+                    self._evaluate(board, figures)
+                if time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
+                    self._checkpoint()
+                    saved_at = time.monotonic()
+        self._checkpoint()
+        write_snapshot(self._folder.final_policy, policy_snapshot(self._policy()))
+        title = f"{self._record.scenario.name}, {self._recipe.algo}, seed {self._record.seed}"
+        plot_learning_curve(self._history, title, self._folder.learning_curve)
+        should_stop(Progress(learner.steps, total, self._history))
+        return learner.steps >= total
+
+    def _policy(self) -> Policy:
+        origin = {
+            "algo": self._recipe.algo,
+            "steps": str(self._learner.steps),
+            "command": self._record.command,
+        }
+        return Policy(self._record.training, self._learner.actor(), origin)
+
+    def _evaluate(self, board: SummaryWriter, figures: dict[str, float]) -> None:
+        record, steps, policy = self._record, self._learner.steps, self._policy()
+        episodes = self._recipe.evaluate_episodes
+        if record.backend == "basilisk":
+            episodes = min(episodes, _BASILISK_EVALUATION_EPISODES)
+        draws = Draws.of_episodes(record.seed, np.arange(episodes), "validation")
+        longest = min(self._trial.timing.steps, max(2_000, 2 * self._flown_steps()))
+        metrics = fly(self._trial, policy, draws, record.backend, longest)
+        means = {name: float(values.mean()) for name, values in metrics.items()}
+        ranks = {
+            "task": float(shortfall(metrics).mean()),
+            "return": -means["return"],
+            "last": -steps,
+        }
+        rank = ranks[self._recipe.select]
+        self._history.append({"steps": steps, "seconds": self._seconds, **means, "shortfall": rank})
+        for name, value in ({f"evaluation/{k}": v for k, v in means.items()} | figures).items():
+            board.add_scalar(name, value, steps)
+        if rank < self._best:
+            self._best, snapshot = rank, policy_snapshot(policy)
+            snapshot.put("networks", self._learner.networks.state_dict())
+            snapshot.values["shortfall"] = rank
+            write_snapshot(self._folder.best_policy, snapshot)
+
+    def _flown_steps(self) -> int:
+        """A training episode's length in true control periods."""
+        plan = self._learner.plan
+        hold = plan.scenario.timing.control_period / self._trial.timing.control_period
+        return round(plan.episode_steps * hold)
+
+    def _checkpoint(self) -> None:
+        snapshot = self._learner.snapshot()
+        snapshot.values |= {"history": self._history, "seconds": self._seconds}
+        write_snapshot(self._folder.checkpoint, snapshot)
+        self._folder.write_history(self._history)
+
+
+def _make_learner(record: RunRecord) -> Learner:
+    plan = make_plan(record.training, record.recipe, record.seed, record.backend)
+    return LEARNERS[record.recipe.algo](plan)
+
+
+def _load_weights(learner: Learner, path: Path) -> None:
+    weights, wanted = read_snapshot(path).group("networks"), learner.networks.state_dict()
+    if weights.keys() != wanted.keys():
+        raise InputError(f"--init {path}: made by another algorithm or depth; use its recipe.")
+    for name, tensor in wanted.items():
+        if weights[name].shape != tensor.shape:
+            raise InputError(
+                f"--init {path}: a layer is {tuple(weights[name].shape)} there and "
+                f"{tuple(tensor.shape)} here. Both runs need the same observation and widths."
+            )
+    learner.networks.load_state_dict(weights)
+
+
+@contextmanager
+def _limited_to(threads: int) -> Iterator[None]:
+    """Small networks gain little from threads, and spinning pools slow each other badly."""
+    before = torch.get_num_threads()
+    with threadpool_limits(1, "blas"):
+        torch.set_num_threads(threads)
+        torch.distributions.Distribution.set_default_validate_args(False)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(before)
+            torch.distributions.Distribution.set_default_validate_args(__debug__)
+
+
+@contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Turn the first Ctrl-C or SIGTERM into a flag. A second acts at once, as it would have."""
+    interrupted = threading.Event()
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    before = {number: signal.getsignal(number) for number in numbers}
+
+    def restore() -> None:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+    def defer(*_: object) -> None:
+        interrupted.set()
+        restore()
+
+    for number in numbers:
+        signal.signal(number, defer)
+    try:
+        yield interrupted
+    finally:
+        restore()

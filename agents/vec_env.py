@@ -1,0 +1,83 @@
+"""A Stable-Baselines3 VecEnv on the batched task."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from bsk_envs.draws import Purpose
+from bsk_envs.envs import spaces_of
+from bsk_envs.scenario.loading import ScenarioLike, load_scenario
+from bsk_envs.tasks.batch import BatchedTask
+
+
+class AttitudeVecEnv(VecEnv):
+    """Steps all envs in one call. Only those that end cost Python time, for SB3's info dicts.
+
+    `episode_steps` cuts episodes short, and staggers the first ones so that a batch always holds
+    every phase of a slew.
+    """
+
+    render_mode = None
+
+    def __init__(
+        self,
+        scenario: ScenarioLike,
+        num_envs: int,
+        backend: str = "twin",
+        episode_steps: int | None = None,
+        reward_scale: float = 1.0,
+        purpose: Purpose = "training",
+    ) -> None:
+        self.task = BatchedTask(load_scenario(scenario), num_envs, backend, purpose, episode_steps)
+        self._is_staggered = self.task.episode_steps != self.task.scenario.timing.steps
+        self._reward_scale = reward_scale
+        super().__init__(num_envs, *spaces_of(self.task))
+
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        """Go back to the first episode of `seed` at the next reset."""
+        self.task.seed = int(np.random.default_rng().integers(2**63)) if seed is None else seed
+        self.task.next_episode = 0
+        return [self.task.seed] * self.num_envs
+
+    def reset(self) -> np.ndarray:
+        observation = self.task.reset()
+        if self._is_staggered:
+            share = np.arange(self.num_envs) / self.num_envs
+            self.task.time_limits -= (share * self.task.episode_steps).astype(int)
+        return observation
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        step = self.task.step(self._actions)
+        ended = step.terminated | step.truncated
+        infos: list[dict[str, Any]] = [{}] * self.num_envs
+        rows = np.flatnonzero(ended)
+        if len(rows):
+            for row, last in zip(rows, step.observation[rows], strict=True):
+                cut_short = bool(step.truncated[row])
+                infos[row] = {"terminal_observation": last, "TimeLimit.truncated": cut_short}
+            step.observation[rows] = self.task.reset(rows)
+        return step.observation, (step.reward * self._reward_scale).astype(np.float32), ended, infos
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        setattr(self, attr_name, value)
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        result = getattr(self, method_name)(*args, **kwargs)
+        return [result for _ in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]

@@ -1,0 +1,209 @@
+"""The Basilisk back end: one real simulation for each row of the batch."""
+
+from typing import Any
+
+import numpy as np
+from Basilisk.architecture import messaging, sim_model
+from Basilisk.fswAlgorithms import rwMotorTorque
+from Basilisk.simulation import extForceTorque, reactionWheelStateEffector, spacecraft
+from numpy.typing import NDArray
+
+from bsk_envs import attitude
+from bsk_envs.arrays import Floats
+from bsk_envs.draws import Rows
+from bsk_envs.dynamics import basilisk_modules as modules
+from bsk_envs.dynamics.interface import Start
+from bsk_envs.errors import SimulationError
+from bsk_envs.orbit import Orbit
+from bsk_envs.scenario.model import Scenario
+
+# Basilisk's clock loses nanoseconds past 2^53, so an old simulation is rebuilt at its next reset.
+_LONGEST_LIFE_NS = 2**48
+
+
+class BasiliskDynamics:
+    """Implements `Dynamics` with Basilisk's spacecraft, wheel and spinning-body modules."""
+
+    def __init__(self, scenario: Scenario, size: int) -> None:
+        self._scenario = scenario
+        self.simulations = [Simulation(scenario) for _ in range(size)]
+        self._torque_spreaders = [TorqueSpreader(scenario, failed) for failed in (False, True)]
+        craft = scenario.spacecraft
+        self.state = np.zeros((size, 7 + len(craft.wheels) + 2 * len(craft.modes)))
+
+    def reset(self, rows: Rows, start: Start) -> None:
+        self.state = self.state.copy()
+        self.state[rows] = start.state
+        for index, row in enumerate(np.arange(len(self.state))[rows]):
+            if self.simulations[row].now > _LONGEST_LIFE_NS:
+                self.simulations[row] = Simulation(self._scenario)
+            self.simulations[row].restart(start, index)
+
+    def allocate(self, torque: Floats, failed: NDArray[np.bool_]) -> Floats:
+        pairs = zip(torque.tolist(), failed.tolist(), strict=True)
+        return np.array([self._torque_spreaders[dead].spread(row) for row, dead in pairs])
+
+    def advance(self, motor_torques: Floats, body_torque: Floats, duration: float) -> None:
+        commands = zip(self.simulations, motor_torques.tolist(), body_torque.tolist(), strict=True)
+        try:
+            rows = np.array([one.advance(motor, body, duration) for one, motor, body in commands])
+        except RuntimeError as error:
+            raise SimulationError(f"Basilisk stopped: {error}") from error
+        # Switching to the shadow MRP set flips the quaternion's sign.
+        q_BN = attitude.nearest(attitude.from_mrp(rows[:, :3]), self.state[:, :4])
+        self.state = np.concatenate([q_BN, rows[:, 3:]], axis=1)
+
+
+class TorqueSpreader:
+    """Basilisk's rwMotorTorque, over all wheels or over those that outlive the failure."""
+
+    def __init__(self, scenario: Scenario, failed: bool) -> None:
+        self._count = len(scenario.spacecraft.wheels)
+        if not self._count:
+            return
+        available = [messaging.AVAILABLE] * self._count
+        if failed and scenario.actuators.failure:
+            available[scenario.actuators.failure.wheel] = messaging.UNAVAILABLE
+        self._availability = messaging.RWAvailabilityMsg().write(
+            messaging.RWAvailabilityMsgPayload(wheelAvailability=available)
+        )
+        self._wheels = modules.wheel_factory(scenario.spacecraft).getConfigMessage()
+        self._request, self._payload = (
+            messaging.CmdTorqueBodyMsg(),
+            messaging.CmdTorqueBodyMsgPayload(),
+        )
+        self._module = module = rwMotorTorque.rwMotorTorque()
+        module.controlAxes_B = np.eye(3).ravel().tolist()
+        module.vehControlInMsg.subscribeTo(self._request)
+        module.rwParamsInMsg.subscribeTo(self._wheels)
+        module.rwAvailInMsg.subscribeTo(self._availability)
+        module.SelfInit()
+        module.Reset(0)
+        self._answer = messaging.ArrayMotorTorqueMsgReader()
+        self._answer.subscribeTo(module.rwMotorTorqueOutMsg)
+
+    def spread(self, torque: list[float]) -> list[float]:
+        """Motor torques for a body torque [N·m]."""
+        self._payload.torqueRequestBody = torque
+        self._request.write(self._payload)
+        self._module.UpdateState(0)
+        return self._answer().motorTorque[: self._count]
+
+
+class Simulation:
+    """One spacecraft. It owns every module and message, since they must outlive their readers.
+
+    It runs its Basilisk task directly: a SimBaseClass would start a thread for each spacecraft.
+    Episodes restart in place, which is a hundred times quicker than building again.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        craft = scenario.spacecraft
+        self._scenario = scenario
+        self._step = round(scenario.timing.step * 1e9)
+        self.now = 0
+        self.body = spacecraft.Spacecraft()
+        self.body.hub.mHub = craft.mass
+        # Validated as a whole here. What is left once the discs are taken out is only
+        # bookkeeping, and may break the triangle inequality, so restart() sets that.
+        self.body.hub.IHubPntBc_B = craft.inertia_matrix.tolist()
+        self._outside = extForceTorque.ExtForceTorque()
+        self.body.addDynamicEffector(self._outside)
+        self._discs = [modules.mode_disc(mode, 1e-9 * craft.mass) for mode in craft.modes]
+        self._disc_inertia = sum(map(modules.disc_inertia, craft.modes), np.zeros((3, 3)))
+        for disc in self._discs:
+            self.body.addStateEffector(disc)
+        self._wheels: list[Any] = []
+        self._kept: list[Any] = []
+        self._task = sim_model.SysModelTask(self._step, 0)
+        # Effectors run first, so a new command acts over the very next integration step.
+        for module in (*self._add_wheels(), *self._add_orbit(), self.body):
+            self._task.AddNewObject(module)
+        self._task.SelfInitTaskList()
+        self._task.ResetTaskList(0)
+        self._task.ExecuteTaskList(0)
+        self._find_states()
+
+    def _add_wheels(self) -> list[Any]:
+        if not self._scenario.spacecraft.wheels:
+            return []
+        factory = modules.wheel_factory(self._scenario.spacecraft)
+        self._wheels = list(factory.rwList.values())
+        for wheel in self._wheels:
+            modules.add_wheel_faults(wheel, self._scenario)
+        self._wheel_set = reactionWheelStateEffector.ReactionWheelStateEffector()
+        self._wheel_set.setLargeTorqueThreshold(1e12)
+        factory.addToSpacecraft("wheels", self._wheel_set, self.body)
+        self._motor_payload = messaging.ArrayMotorTorqueMsgPayload()
+        self._motor_message = messaging.ArrayMotorTorqueMsg().write(self._motor_payload)
+        self._wheel_set.rwMotorCmdInMsg.subscribeTo(self._motor_message)
+        return [self._wheel_set]
+
+    def _add_orbit(self) -> list[Any]:
+        table = self._scenario.environment
+        self._orbit = Orbit(table) if table.gravity_gradient or table.drag_area else None
+        if self._orbit is None:
+            return []
+        earth = modules.earth()
+        self.body.gravField.addGravBody(earth)
+        self.body.hub.r_CN_NInit = [self._orbit.radius, 0.0, 0.0]
+        self.body.hub.v_CN_NInit = [0.0, self._orbit.radius * self._orbit.mean_motion, 0.0]
+        effectors = [modules.gravity_gradient()] if table.gravity_gradient else []
+        if table.drag_area:
+            drag, air = modules.drag(self._scenario)
+            effectors.append(drag)
+            self._kept.append(air)
+        for effector in effectors:
+            self.body.addDynamicEffector(effector)
+        self._kept += [earth, *effectors]
+        return effectors
+
+    def _find_states(self) -> None:
+        find, hub = self.body.dynManager.getStateObject, self.body.hub
+        names = [hub.nameOfHubSigma, hub.nameOfHubOmega]
+        names += [self._wheel_set.nameOfReactionWheelOmegasState] if self._wheels else []
+        self._states = [find(name) for name in names]
+        self._position, self._velocity = find(hub.nameOfHubPosition), find(hub.nameOfHubVelocity)
+        lengths = np.linalg.norm(self._scenario.spacecraft.coupling, axis=1).tolist()
+        names = [disc.nameOfThetaState for disc in self._discs]
+        names += [disc.nameOfThetaDotState for disc in self._discs]
+        self._modal_states = list(zip(map(find, names), lengths * 2, strict=True))
+        is_unbalanced = any(wheel.RWModel == messaging.JitterSimple for wheel in self._wheels)
+        self._wheel_angles = (
+            find(self._wheel_set.nameOfReactionWheelThetasState) if is_unbalanced else None
+        )
+
+    def restart(self, start: Start, index: int) -> None:
+        """Begin the episode in row `index` of `start`."""
+        state, wheels = start.state[index], len(self._wheels)
+        speeds = state[7 : 7 + wheels]
+        self.body.hub.IHubPntBc_B = (start.inertia[index] - self._disc_inertia).tolist()
+        values = (attitude.to_mrp(state[:4]), state[4:7], speeds)
+        for target, value in zip(self._states, values, strict=False):
+            target.setState(value[:, None].tolist())
+        for (target, length), value in zip(self._modal_states, state[7 + wheels :], strict=True):
+            target.setState([[value / length]])
+        for wheel, speed in zip(self._wheels, speeds.tolist(), strict=True):
+            wheel.u_min, wheel.fCoulomb, wheel.cViscous, wheel.fStatic = start.wheel_losses[index]
+            wheel.Omega = wheel.omegaBefore = speed
+            wheel.frictionStribeck = False
+        if self._wheel_angles is not None:
+            self._wheel_angles.setState([[0.0]] * wheels)
+        position = velocity = np.zeros((1, 3))
+        if self._orbit:
+            position, velocity = self._orbit.position_velocity(start.orbit_phase[index, None])
+        self._position.setState(position.T.tolist())
+        self._velocity.setState(velocity.T.tolist())
+
+    def advance(self, motor: list[float], outside: list[float], duration: float) -> list[float]:
+        """Hold the torques [N·m] for `duration` s; return σ_BN, ω_BN_B, wheel speeds, η and η'."""
+        self._outside.extTorquePntB_B = outside
+        if self._wheels:
+            self._motor_payload.motorTorque = motor
+            self._motor_message.write(self._motor_payload)
+        end, execute = self.now + round(duration * 1e9), self._task.ExecuteTaskList
+        for instant in range(self.now + self._step, end + 1, self._step):
+            execute(instant)
+        self.now = end
+        values = [row[0] for state in self._states for row in state.getState()]
+        return values + [state.getState()[0][0] * length for state, length in self._modal_states]

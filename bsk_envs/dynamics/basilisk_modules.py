@@ -1,0 +1,93 @@
+"""Basilisk modules, configured from a scenario.
+
+Nothing here imports `simIncludeGravBody` or `simHelpers`, which make a web request on import.
+"""
+
+from typing import Any
+
+import numpy as np
+from Basilisk.architecture import messaging
+from Basilisk.simulation import (
+    GravityGradientEffector,
+    dragDynamicEffector,
+    gravityEffector,
+    spinningBodyOneDOFStateEffector,
+)
+from Basilisk.utilities.simIncludeRW import rwFactory
+
+from bsk_envs.arrays import Floats
+from bsk_envs.orbit import EARTH_MU, EARTH_RADIUS
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.spacecraft import Mode, Spacecraft
+
+
+def wheel_factory(spacecraft: Spacecraft) -> Any:
+    """An rwFactory that holds the spacecraft's balanced wheels."""
+    factory = rwFactory()
+    for wheel, axis in zip(spacecraft.wheels, spacecraft.wheel_axes, strict=True):
+        made = factory.create("custom", axis.tolist(), Js=wheel.inertia, u_max=wheel.max_torque)
+        made.Omega_max = wheel.max_speed  # the attribute is rad/s; create() would take rpm
+    return factory
+
+
+def add_wheel_faults(wheel: Any, scenario: Scenario) -> None:
+    """Turn on Basilisk's Stribeck friction and its simple jitter model, where asked for."""
+    table = scenario.actuators
+    if table.static_friction:
+        wheel.betaStatic = table.stiction_speed
+    if table.static_imbalance or table.dynamic_imbalance:
+        wheel.RWModel = messaging.JitterSimple
+        wheel.U_s, wheel.U_d = table.static_imbalance, table.dynamic_imbalance
+        # Static imbalance needs an arm: take half the radius of gyration, along the spin axis.
+        spacecraft = scenario.spacecraft
+        arm = np.sqrt(np.trace(spacecraft.inertia_matrix) / (2 * spacecraft.mass)) / 2
+        wheel.rWB_B = (arm * np.array(wheel.gsHat_B)).tolist()
+
+
+def disc_inertia(mode: Mode) -> Floats:
+    """The inertia [kg·m²] of the disc that carries a mode: |δ|² about δ, half that across it."""
+    coupling = np.array(mode.coupling)
+    return (coupling @ coupling * np.eye(3) + np.outer(coupling, coupling)) / 2
+
+
+def mode_disc(mode: Mode, mass: float) -> Any:
+    """A sprung disc at the centre of mass, whose angle θ gives the mode exactly as η = |δ| θ."""
+    length = float(np.linalg.norm(mode.coupling))
+    disc = spinningBodyOneDOFStateEffector.SpinningBodyOneDOFStateEffector()
+    disc.mass = mass
+    disc.IPntSc_S = disc_inertia(mode).tolist()
+    disc.dcm_S0B = np.eye(3).tolist()
+    disc.r_ScS_S = disc.r_SB_B = [0.0, 0.0, 0.0]
+    disc.sHat_S = (np.array(mode.coupling) / length).tolist()
+    disc.k = length**2 * mode.frequency**2
+    disc.c = length**2 * 2 * mode.damping * mode.frequency
+    return disc
+
+
+def earth() -> Any:
+    """A point-mass Earth at the origin."""
+    body = gravityEffector.GravBodyData()
+    body.planetName, body.isCentralBody = "earth", True
+    body.mu, body.radEquator = EARTH_MU, EARTH_RADIUS
+    return body
+
+
+def gravity_gradient() -> Any:
+    """The gravity-gradient torque of `earth()`."""
+    effector = GravityGradientEffector.GravityGradientEffector()
+    effector.addPlanetName("earth")
+    return effector
+
+
+def drag(scenario: Scenario) -> tuple[Any, Any]:
+    """Cannonball drag acting at the centre of pressure, and the density message that it reads."""
+    table = scenario.environment
+    air = messaging.AtmoPropsMsg().write(
+        messaging.AtmoPropsMsgPayload(neutralDensity=table.density)
+    )
+    effector = dragDynamicEffector.DragDynamicEffector()
+    effector.coreParams.projectedArea = table.drag_area
+    effector.coreParams.dragCoeff = table.drag_coefficient
+    effector.coreParams.comOffset = list(table.pressure_centre)
+    effector.atmoDensInMsg.subscribeTo(air)
+    return effector, air

@@ -1,0 +1,38 @@
+"""The batched dynamics interface that both back ends implement."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bsk_envs.arrays import Array, Floats
+from bsk_envs.draws import Rows
+
+
+@dataclass(frozen=True)
+class Start:
+    """How episodes begin, one row each, in SI."""
+
+    state: Floats
+    inertia: Floats
+    wheel_losses: Floats
+    """Minimum torque, then Coulomb, viscous and static friction, the same for every wheel."""
+    orbit_phase: Floats
+
+
+class Dynamics(Protocol):
+    """A batch of spacecraft. A state row is q_BN, omega_BN_B, wheel speeds, η and η'."""
+
+    @property
+    def state(self) -> Array:
+        """The current states. `advance` and `reset` replace the array and never write into it."""
+
+    def reset(self, rows: Rows, start: Start) -> None:
+        """Start new episodes in `rows`."""
+
+    def allocate(self, torque: Array, failed: NDArray[np.bool_]) -> Array:
+        """Motor torques for a body torque [N·m], sparing the failing wheel in `failed` rows."""
+
+    def advance(self, motor_torques: Array, body_torque: Array, duration: float) -> None:
+        """Hold motor torques and an outside torque in body axes [N·m] for `duration` s."""

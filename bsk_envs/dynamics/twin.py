@@ -1,0 +1,101 @@
+"""The twin: Basilisk's equations over a batch, with a different inertia in each episode."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from bsk_envs.arrays import Array, Floats, like, transform
+from bsk_envs.draws import Rows
+from bsk_envs.dynamics import kernels
+from bsk_envs.dynamics.interface import Start
+from bsk_envs.errors import InputError
+from bsk_envs.limits import allocation_matrix
+from bsk_envs.scales import Scales
+from bsk_envs.scenario.model import Scenario
+
+BASILISK_ONLY = (
+    "environment.gravity_gradient",
+    "environment.drag_area",
+    "actuators.static_friction",
+    "actuators.static_imbalance",
+    "actuators.dynamic_imbalance",
+)
+_TURN_PER_STEP = 0.15
+
+
+def twin_step(scenario: Scenario) -> float:
+    """A step [s] in which the fastest motion turns 0.15 rad, or Basilisk's if that is longer."""
+    spacecraft, scales = scenario.spacecraft, Scales.of(scenario)
+    fastest = max(math.sqrt(2 * math.pi) / scales.quickest_time, scenario.task.tumble)
+    if spacecraft.wheels:
+        capacity = spacecraft.wheel_values("inertia") * spacecraft.wheel_values("max_speed")
+        stored = scenario.actuators.initial_speed * capacity.sum()
+        fastest = max(fastest, stored / scales.inertia.min())
+    if spacecraft.modes:
+        coupling = spacecraft.coupling
+        free = np.eye(len(coupling)) - coupling @ np.linalg.solve(spacecraft.inertia, coupling.T)
+        squared = scipy.linalg.eigvalsh(np.diag(spacecraft.modal_stiffness), free)
+        fastest = max(fastest, math.sqrt(squared[-1]))
+    return max(_TURN_PER_STEP / fastest, scenario.timing.step)
+
+
+class TwinDynamics:
+    """Implements `Dynamics` with the compiled kernels."""
+
+    def __init__(self, scenario: Scenario, size: int) -> None:
+        for path in BASILISK_ONLY:
+            table, field = path.split(".")
+            if getattr(getattr(scenario, table), field):
+                raise InputError(
+                    f"{scenario.name}: {path}: the twin does not model this. "
+                    "Use --backend basilisk, or turn it off."
+                )
+        spacecraft = scenario.spacecraft
+        self.plant = kernels.Plant(
+            spacecraft.wheel_axes,
+            *map(spacecraft.wheel_values, ("inertia", "max_torque", "max_speed")),
+            spacecraft.coupling,
+            spacecraft.modal_stiffness,
+            spacecraft.modal_damping,
+        )
+        self.parameters = np.zeros((size, kernels.PARAMETERS))
+        self.state: Array = np.zeros((size, 7 + len(spacecraft.wheels) + 2 * len(spacecraft.modes)))
+        self._moving_inertia = spacecraft.moving_inertia
+        self._longest_step = twin_step(scenario)
+        axes = spacecraft.wheel_axes
+        self._allocation = allocation_matrix(axes)
+        if scenario.actuators.failure:
+            axes[scenario.actuators.failure.wheel] = 0
+        self._change_on_failure = allocation_matrix(axes) - self._allocation
+
+    def reset(self, rows: Rows, start: Start) -> None:
+        self.state = self.state.copy()
+        self.state[rows] = start.state
+        hub_inverse = np.linalg.inv(start.inertia - self._moving_inertia)
+        self.parameters[rows] = np.hstack(
+            [start.inertia.reshape(-1, 9), hub_inverse.reshape(-1, 9), start.wheel_losses[:, :3]]
+        )
+
+    def allocate(self, torque: Array, failed: NDArray[np.bool_]) -> Array:
+        motor_torques = transform(torque, self._allocation)
+        if not failed.any():
+            return motor_torques
+        change = transform(torque, self._change_on_failure)
+        return motor_torques + like(failed[:, None], torque) * change
+
+    def advance(self, motor_torques: Floats, body_torque: Floats, duration: float) -> None:
+        self.state = kernels.advance(
+            self.plant,
+            self.parameters,
+            self.state,
+            np.ascontiguousarray(motor_torques),
+            np.ascontiguousarray(body_torque),
+            *self.split(duration),
+        )
+
+    def split(self, duration: float) -> tuple[float, int]:
+        """The length [s] and count of the RK4 steps that cover `duration`."""
+        substeps = math.ceil(duration / self._longest_step - 1e-9)
+        return duration / substeps, substeps

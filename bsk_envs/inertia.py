@@ -1,0 +1,60 @@
+"""Each episode's inertia: the scenario's spread, and the two inertia perturbations."""
+
+import numpy as np
+
+from bsk_envs import attitude
+from bsk_envs.arrays import Floats
+from bsk_envs.draws import Draws
+from bsk_envs.errors import InputError
+from bsk_envs.perturbations import episode_size, random_turn
+from bsk_envs.scenario.model import Scenario
+
+_MAX_DRAWS = 500
+
+
+def moment_bounds(scenario: Scenario) -> tuple[Floats, Floats, Floats]:
+    """The least and greatest principal moments [kg·m²], and the principal axes as columns."""
+    moments, axes = np.linalg.eigh(scenario.spacecraft.inertia_matrix)
+    low, high = scenario.randomisation.inertia_factors
+    match scenario.randomisation.inertia:
+        case "range":
+            return np.full(3, low * moments[0]), np.full(3, high * moments[2]), axes
+        case "scale":
+            return low * moments, high * moments, axes
+    return moments, moments, axes
+
+
+def draw_inertia(scenario: Scenario, draws: Draws) -> Floats:
+    """One 3×3 inertia per episode [kg·m²], drawn again until a real body could have it."""
+    perturbed = {"inertia-scale", "inertia-rotation"} & set(scenario.perturbations.active)
+    inertia = np.tile(scenario.spacecraft.inertia_matrix, (len(draws), 1, 1))
+    if scenario.randomisation.inertia == "none" and not perturbed:
+        return inertia
+    low, high, axes = moment_bounds(scenario)
+    moving = scenario.spacecraft.moving_inertia
+    pending = np.arange(len(draws))
+    for attempt in range(_MAX_DRAWS):
+        own = draws.take(pending)
+        moments = low + (high - low) * own.uniform("inertia", 3, attempt)
+        frames = axes
+        if perturbed:
+            spread = episode_size(scenario, "inertia-scale", own)
+            moments *= 1 + spread * own.normal("inertia-scale", 3, attempt)
+            turn = random_turn(scenario, "inertia-rotation", own, attempt)
+            frames = attitude.flat_dcm(turn).reshape(-1, 3, 3) @ axes
+        drawn = (frames * moments[:, None, :]) @ np.swapaxes(frames, -1, -2)
+        inertia[pending] = drawn = (drawn + np.swapaxes(drawn, 1, 2)) / 2
+        is_triangle = 2 * moments.max(axis=1) <= moments.sum(axis=1) * (1 + 1e-12)
+        pending = pending[~(is_triangle & _is_positive_definite(drawn - moving))]
+        if not len(pending):
+            return inertia
+    raise InputError(
+        f"{scenario.name}: randomisation.inertia_factors: {_MAX_DRAWS} draws gave no physical "
+        "inertia; narrow the range."
+    )
+
+
+def _is_positive_definite(matrices: Floats) -> np.ndarray:
+    (a, b, c), (_, d, e), (_, _, f) = matrices.transpose(1, 2, 0)
+    determinant = a * (d * f - e * e) - b * (b * f - e * c) + c * (b * e - d * c)
+    return (a > 0) & (a * d > b * b) & (determinant > 0)

@@ -1,0 +1,176 @@
+"""One batched generator for each kind of reference."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from bsk_envs import attitude
+from bsk_envs.arrays import Floats
+from bsk_envs.draws import Draws, Rows
+from bsk_envs.orbit import Orbit
+from bsk_envs.references import curves
+from bsk_envs.references.recorded import load_profile
+from bsk_envs.scenario.model import Scenario
+
+_IDENTITY = np.array([1.0, 0, 0, 0])
+
+
+class Target(NamedTuple):
+    """A reference attitude, rate [rad/s] and acceleration [rad/s²], one row per episode."""
+
+    q_RN: Floats
+    omega_RN_R: Floats
+    domega_RN_R: Floats
+
+
+class Generator(Protocol):
+    """The references of a batch of episodes. Quaternions keep their sign from step to step."""
+
+    def reset(self, rows: Rows, draws: Draws) -> None:
+        """Start new episodes in `rows`."""
+
+    def sample(self, rows: Rows, t: Floats) -> Target:
+        """The reference of `rows`, each at its own time [s]."""
+
+
+class Fixed:
+    """A goal at rest: uniformly random, or the identity."""
+
+    def __init__(self, scenario: Scenario, size: int) -> None:
+        self._is_random = scenario.reference.kind == "random"
+        self._goal = np.tile(_IDENTITY, (size, 1))
+
+    def reset(self, rows: Rows, draws: Draws) -> None:
+        if self._is_random:
+            self._goal[rows] = draws.direction("goal", 4)
+
+    def sample(self, rows: Rows, t: Floats) -> Target:
+        return Target(self._goal[rows].copy(), np.zeros((len(t), 3)), np.zeros((len(t), 3)))
+
+
+class Slerp:
+    """A constant-rate turn between two random attitudes, lasting the episode."""
+
+    def __init__(self, scenario: Scenario, size: int) -> None:
+        self._duration = scenario.timing.duration
+        self._ends = np.zeros((2, size, 4))
+        self._rate = np.zeros((size, 3))
+
+    def reset(self, rows: Rows, draws: Draws) -> None:
+        start = draws.direction("q1", 4)
+        end = attitude.nearest(draws.direction("q2", 4), start)
+        self._ends[:, rows] = start, end
+        self._rate[rows] = curves.mean_rate(start, end, self._duration)
+
+    def sample(self, rows: Rows, t: Floats) -> Target:
+        q_RN = curves.along_arc(self._ends[0, rows], self._ends[1, rows], t / self._duration)
+        return Target(q_RN, self._rate[rows].copy(), np.zeros((len(t), 3)))
+
+
+class Squad:
+    """SQUAD through four random attitudes. Rates are forward differences over a control period."""
+
+    def __init__(self, scenario: Scenario, size: int) -> None:
+        self._timing = scenario.timing
+        self._points = np.zeros((4, size, 4))
+
+    def reset(self, rows: Rows, draws: Draws) -> None:
+        points = (draws.direction(name, 4) for name in ("q1", "q2", "q3", "q4"))
+        self._points[:, rows] = curves.align_squad(*points)
+
+    def sample(self, rows: Rows, t: Floats) -> Target:
+        period = self._timing.control_period
+        ahead = (t + period * np.arange(3)[:, None]) / self._timing.duration
+        q_RN = curves.along_squad(self._points[:, rows], ahead)
+        rate, next_rate = curves.mean_rate(q_RN[:2], q_RN[1:], period)
+        return Target(q_RN[0], rate, (next_rate - rate) / period)
+
+
+class Nadir:
+    """Body z at the Earth's centre and body x along the velocity."""
+
+    _Q_RH = np.array([0.5, -0.5, -0.5, 0.5])
+
+    def __init__(self, scenario: Scenario, size: int) -> None:
+        self._orbit = Orbit(scenario.environment)
+        self._phase = np.zeros(size)
+
+    def reset(self, rows: Rows, draws: Draws) -> None:
+        self._phase[rows] = self._orbit.draw_phase(draws)
+
+    def sample(self, rows: Rows, t: Floats) -> Target:
+        q_HN = self._orbit.q_HN(self._phase[rows] + self._orbit.mean_motion * t)
+        rate = np.tile([0, -self._orbit.mean_motion, 0], (len(t), 1))
+        return Target(attitude.multiply(q_HN, self._Q_RH), rate, np.zeros_like(rate))
+
+
+class Recorded:
+    """A user's profile, the same in every episode."""
+
+    def __init__(self, scenario: Scenario, size: int) -> None:
+        self._profile = load_profile(scenario.reference)
+        self._start = scenario.reference.start
+
+    def reset(self, rows: Rows, draws: Draws) -> None:
+        """Nothing is drawn."""
+
+    def sample(self, rows: Rows, t: Floats) -> Target:
+        return Target(*self._profile.sample(self._start + t))
+
+
+class RateCommands:
+    """Body rates held from set times: the scenario's own, or for training random ones like them."""
+
+    def __init__(self, scenario: Scenario, size: int) -> None:
+        commands = scenario.reference.commands
+        self._is_random = scenario.reference.randomise
+        self._times = np.array([command.time for command in commands])
+        rates = np.array([(0, 0, 0), *(command.rate for command in commands)])
+        self._largest = np.abs(rates).max()
+        self._rates = np.tile(rates, (size, 1, 1))
+
+    def reset(self, rows: Rows, draws: Draws) -> None:
+        if not self._is_random:
+            return
+        rate = np.zeros((len(draws), 3))
+        for index in range(len(self._times)):
+            drawn = self._largest * (2.2 * draws.uniform("command", 3, index) - 1.1)
+            rate = np.where(draws.uniform("axis changes", 3, index) < 0.6, drawn, rate)
+            self._rates[rows, index + 1] = rate
+
+    def sample(self, rows: Rows, t: Floats) -> Target:
+        current = np.searchsorted(self._times, t + 1e-9, side="right")
+        rate = self._rates[np.arange(len(self._rates))[rows], current]
+        return Target(np.tile(_IDENTITY, (len(t), 1)), rate, np.zeros_like(rate))
+
+
+class JoinedMidway:
+    """Starts each episode at a random point of a reference, so short episodes see all of it."""
+
+    def __init__(self, generator: Generator, duration: float, size: int) -> None:
+        self._generator, self._duration = generator, duration
+        self._offset = np.zeros(size)
+
+    def reset(self, rows: Rows, draws: Draws) -> None:
+        self._generator.reset(rows, draws)
+        self._offset[rows] = 0.8 * self._duration * draws.uniform("joined at", 1)[:, 0]
+
+    def sample(self, rows: Rows, t: Floats) -> Target:
+        return self._generator.sample(rows, self._offset[rows] + t)
+
+
+def make_generator(scenario: Scenario, size: int) -> Generator:
+    """The generator of a scenario's reference, for a batch of `size` episodes."""
+    kinds = {
+        "random": Fixed,
+        "identity": Fixed,
+        "slerp": Slerp,
+        "squad": Squad,
+        "nadir": Nadir,
+        "file": Recorded,
+        "rates": RateCommands,
+    }
+    generator: Generator = kinds[scenario.reference.kind](scenario, size)
+    if scenario.reference.randomise and scenario.reference.is_moving:
+        return JoinedMidway(generator, scenario.timing.duration, size)
+    return generator

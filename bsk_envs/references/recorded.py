@@ -1,0 +1,24 @@
+"""Users' attitude profiles, each read once however many worlds follow it."""
+
+from functools import lru_cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bsk_envs.scenario.task import Reference
+
+if TYPE_CHECKING:
+    from bsk_envs.profiles import Profile
+
+
+def load_profile(reference: Reference) -> "Profile":
+    """The profile that a reference table names."""
+    path = Path(reference.file or "")
+    version = (path.stat().st_mtime_ns, path.stat().st_size) if path.is_file() else None
+    return _read(path, version, reference.quaternion_order, reference.columns)
+
+
+@lru_cache(maxsize=2)
+def _read(path: Path, _version: object, order: Any, columns: Any) -> "Profile":
+    from bsk_envs.profiles import read_profile  # SciPy's splines are slow to import
+
+    return read_profile(path, order, columns)

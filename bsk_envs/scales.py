@@ -1,0 +1,64 @@
+"""The natural scales of a scenario, from which observations, recipes and gains size themselves."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bsk_envs.arrays import Floats
+from bsk_envs.inertia import moment_bounds
+from bsk_envs.limits import TorqueLimits, allocation_matrix
+from bsk_envs.scenario.model import Scenario
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Arrays hold one value per body axis, in SI."""
+
+    torque: Floats
+    inertia: Floats
+    """The mean over episodes."""
+    top_rate: Floats
+    """The rate at which the wheels fill, from rest; infinite for ideal torque."""
+    quickest_time: float
+    """√(J/torque) of the lightest inertia that an episode can draw."""
+    slew_time: float
+    """A bang-bang half turn about the slowest axis, at the mean inertia."""
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Scales":
+        """The scales of a scenario's spacecraft over its inertia spread."""
+        spacecraft = scenario.spacecraft
+        torque = TorqueLimits(spacecraft).per_axis
+        low, high, axes = moment_bounds(scenario)
+        inertia = axes**2 @ (low + high) / 2
+        lightest = axes**2 @ low - np.diag(spacecraft.moving_inertia)
+        top_rate = np.full(3, np.inf)
+        if spacecraft.wheels:
+            capacity = spacecraft.wheel_values("inertia") * spacecraft.wheel_values("max_speed")
+            load = np.abs(allocation_matrix(spacecraft.wheel_axes)) / capacity
+            top_rate = 1 / load.max(axis=1) / inertia
+        acceleration = torque / inertia
+        peak = np.minimum(np.sqrt(math.pi * acceleration), top_rate)
+        return cls(
+            torque=torque,
+            inertia=inertia,
+            top_rate=top_rate,
+            quickest_time=math.sqrt((np.maximum(lightest, 0.01 * inertia) / torque).min()),
+            slew_time=float((math.pi / peak + peak / acceleration).max()),
+        )
+
+    @property
+    def acceleration(self) -> Floats:
+        """At full torque [rad/s²]."""
+        return self.torque / self.inertia
+
+    @property
+    def rate(self) -> Floats:
+        """A typical rate during a slew [rad/s]."""
+        return np.minimum(np.sqrt(self.acceleration), self.top_rate)
+
+    @property
+    def response_time(self) -> float:
+        """A decision period [s] short enough to lose little against continuous control."""
+        return self.quickest_time / 4

@@ -1,0 +1,1 @@
+"""Scenarios: the data model, its units and its files."""

@@ -1,0 +1,105 @@
+"""Finding and reading scenario files, presets included."""
+
+import math
+import os
+from pathlib import Path
+from typing import TypeAlias
+
+from bsk_envs.errors import InputError, suggestion
+from bsk_envs.references.recorded import load_profile
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.tables import (
+    Data,
+    Overrides,
+    apply_overrides,
+    merge,
+    parse_overrides,
+    read_toml,
+    validate,
+)
+
+PRESET_FOLDER = Path(__file__).parent.parent / "presets"
+ScenarioLike: TypeAlias = Scenario | str | os.PathLike[str]
+
+# Giving one of a pair drops the other from the parent, since they say the same thing two ways.
+_ALTERNATIVES = (("inertia", "size"), ("wheels", "max_torque"))
+
+
+def preset_names() -> list[str]:
+    """The names of the scenarios that ship with slewlab."""
+    return sorted(path.stem for path in PRESET_FOLDER.glob("*.toml"))
+
+
+def load_scenario(scenario: ScenarioLike, overrides: Overrides = ()) -> Scenario:
+    """A scenario from a preset's name, a TOML file or a Scenario, with overrides applied."""
+    changes = {
+        path.removeprefix("scenario."): value for path, value in parse_overrides(overrides).items()
+    }
+    if isinstance(scenario, Scenario):
+        if not changes:
+            return scenario
+        data, source = scenario.model_dump(), scenario.name
+    else:
+        data, source = _read(find_scenario(scenario, Path()), ()), os.fspath(scenario)
+    data = _without_alternatives(data, {path.removeprefix("spacecraft.") for path in changes})
+    if "reference.file" in changes:
+        file = str(Path(str(changes["reference.file"])).resolve())
+        changes = {"reference.kind": "file", **changes, "reference.file": file}
+    source = f"{source} (with --set)" if changes else source
+    loaded = validate(Scenario, apply_overrides(data, changes), source)
+    return _as_long_as_profile(loaded, source) if loaded.reference.kind == "file" else loaded
+
+
+def find_scenario(name: str | os.PathLike[str], folder: Path) -> Path:
+    """The file of a preset, or of a path relative to `folder`."""
+    name = os.fspath(name)
+    if name in preset_names():
+        return PRESET_FOLDER / f"{name}.toml"
+    path = folder / name
+    if path.suffix or len(Path(name).parts) > 1 or path.is_file():
+        return path
+    nearby = [file.name for file in folder.glob("*.toml") if file.stem == name]
+    raise InputError(f"unknown scenario '{name}'. {suggestion(name, nearby or preset_names())}")
+
+
+def _read(path: Path, children: tuple[Path, ...]) -> Data:
+    if path.resolve() in children:
+        raise InputError(f"{path}: extends: the files extend each other in a circle.")
+    data = {"name": path.stem, "description": "", **read_toml(path)}
+    reference = data.get("reference")
+    if isinstance(reference, dict) and isinstance(reference.get("file"), str):
+        reference["file"] = str((path.parent / reference["file"]).resolve())
+        reference.setdefault("kind", "file")
+    if "extends" not in data:
+        return data
+    try:
+        parent_path = find_scenario(str(data.pop("extends")), path.parent)
+    except InputError as error:
+        raise InputError(f"{path}: extends: {error}") from None
+    parent = _read(parent_path, (*children, path.resolve()))
+    if isinstance(data.get("spacecraft"), dict):
+        parent = _without_alternatives(parent, set(data["spacecraft"]))
+        # Gains and fidelity figures made for another spacecraft would mislead.
+        parent = {k: v for k, v in parent.items() if k not in ("controllers", "high_fidelity")}
+    return merge(parent, data)
+
+
+def _without_alternatives(data: Data, given: set[str]) -> Data:
+    if not isinstance(data.get("spacecraft"), dict):
+        return data
+    dropped = {key for pair in _ALTERNATIVES if given & set(pair) for key in pair} - given
+    kept = {key: value for key, value in data["spacecraft"].items() if key not in dropped}
+    return {**data, "spacecraft": kept}
+
+
+def _as_long_as_profile(scenario: Scenario, source: str) -> Scenario:
+    reference, period = scenario.reference, scenario.timing.control_period
+    length = load_profile(reference).duration
+    end = length if reference.end is None else reference.end
+    if end > length + 1e-6 or end - reference.start < period - 1e-9:
+        raise InputError(
+            f"{source}: reference: the part from {reference.start:g} s to {end:g} s must lie "
+            f"within the profile's {length:g} s and last a control period ({period:g} s) or more."
+        )
+    steps = math.floor((end - reference.start) / period + 1e-6)
+    return scenario.with_overrides({"timing.duration": steps * period})

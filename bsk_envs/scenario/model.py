@@ -1,0 +1,120 @@
+"""The scenario: one validated, frozen description of a spacecraft and its job. All values are SI."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import BeforeValidator, model_validator
+
+from bsk_envs.scenario import units
+from bsk_envs.scenario.effects import Actuators, Environment, Perturbations, Randomisation, Sensors
+from bsk_envs.scenario.spacecraft import Spacecraft
+from bsk_envs.scenario.tables import Overrides, Table, apply_overrides, validate
+from bsk_envs.scenario.task import (
+    Observation,
+    Reference,
+    Requirements,
+    Reward,
+    Task,
+    Timing,
+    is_multiple,
+)
+
+MAX_LATENCY_STEPS = 20
+_PerAxis = Annotated[
+    units.Vector, BeforeValidator(lambda v: v if isinstance(v, list | tuple) else [v] * 3)
+]
+
+
+class MrpGains(Table):
+    """Basilisk's mrpFeedback: K [N·m] on the MRP error and P [N·m·s] on the rate error."""
+
+    K: Annotated[units.Torque, units.POSITIVE]
+    P: Annotated[units.Damping, units.POSITIVE]
+
+
+class QrfGains(Table):
+    """K [N·m] on the error quaternion's vector part and P [N·m·s] on the rate error."""
+
+    K: _PerAxis
+    P: _PerAxis
+
+
+class PidGains(Table):
+    """Gains of `pd` and `pid`, whose signs oppose the error; docs/controllers.md gives units."""
+
+    kp: _PerAxis
+    ki: _PerAxis = (0.0, 0.0, 0.0)
+    kd: _PerAxis = (0.0, 0.0, 0.0)
+    kw: _PerAxis = (0.0, 0.0, 0.0)
+
+
+class Gains(Table):
+    """Gains of the classical controllers. Those left out are tuned automatically."""
+
+    mrp: MrpGains | None = None
+    qrf: QrfGains | None = None
+    pd: PidGains | None = None
+    pid: PidGains | None = None
+
+
+class Scenario(Table):
+    """Spacecraft, task, timing, randomisation, sensors and environment."""
+
+    format: Literal[1] = 1
+    name: str = "scenario"
+    description: str = ""
+    pretrained: str | None = None
+    spacecraft: Spacecraft
+    timing: Timing
+    reference: Reference = Reference()
+    task: Task = Task()
+    requirements: Requirements = Requirements()
+    observation: Observation = Observation()
+    reward: Reward = Reward()
+    randomisation: Randomisation = Randomisation()
+    perturbations: Perturbations = Perturbations()
+    sensors: Sensors = Sensors()
+    actuators: Actuators = Actuators()
+    environment: Environment = Environment()
+    controllers: Gains = Gains()
+    recipes: dict[str, dict[str, dict[str, Any]]] = {}  # noqa: RUF012 (pydantic copies it)
+    high_fidelity: dict[str, Any] = {}  # noqa: RUF012
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_not_from_the_future(cls, data: Any) -> Any:
+        if isinstance(data, dict) and data.get("format", 1) != 1:
+            raise ValueError(f"format: this slewlab reads 1, not {data['format']!r}; upgrade it")
+        return data
+
+    @model_validator(mode="after")
+    def _latencies_fit(self) -> Self:
+        for table in ("sensors", "actuators"):
+            latency = getattr(self, table).latency
+            if latency > MAX_LATENCY_STEPS * self.timing.control_period:
+                raise ValueError(f"{table}.latency: at most {MAX_LATENCY_STEPS} control periods")
+            if not is_multiple(latency, self.timing.step):
+                raise ValueError(
+                    f"{table}.latency: must be a multiple of the integration step, "
+                    f"{self.timing.step:g} s"
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _wheel_effects_have_wheels(self) -> Self:
+        wheels, failure = self.spacecraft.wheels, self.actuators.failure
+        asked = set(self.actuators.model_dump(exclude_defaults=True)) - {"latency"}
+        if asked and not wheels:
+            raise ValueError(f"actuators.{min(asked)}: needs spacecraft.wheels")
+        if failure is None:
+            return self
+        if failure.wheel >= len(wheels):
+            raise ValueError(f"actuators.failure.wheel: must be from 0 to {len(wheels) - 1}")
+        rest = np.delete(self.spacecraft.wheel_axes, failure.wheel, axis=0)
+        if np.linalg.matrix_rank(rest, tol=0.05) < 3:
+            raise ValueError("actuators.failure: the other wheels do not span three axes")
+        return self
+
+    def with_overrides(self, overrides: Overrides) -> "Scenario":
+        """A validated copy with fields set by path, such as {"timing.duration": "2 min"}."""
+        return validate(Scenario, apply_overrides(self.model_dump(), overrides), self.name)

@@ -1,0 +1,132 @@
+"""The tables that say what to do and how it is scored."""
+
+import itertools
+import math
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from bsk_envs.scenario import units
+from bsk_envs.scenario.tables import Table
+from bsk_envs.scenario.units import POSITIVE
+
+MAX_EPISODE_STEPS = 2_000_000
+MAX_SUBSTEPS = 10_000
+_Period = Annotated[units.Time, Field(ge=1e-6, le=1e6)]
+
+
+def is_multiple(duration: float, step: float) -> bool:
+    """Whether `duration` is a whole number of steps, both in Basilisk's whole nanoseconds."""
+    return round(duration * 1e9) % round(step * 1e9) == 0
+
+
+class Timing(Table):
+    """Periods in s. Basilisk integrates at `integration_step`, by default a tenth of a period."""
+
+    control_period: _Period
+    duration: Annotated[units.Time, POSITIVE]
+    integration_step: _Period | None = None
+
+    @model_validator(mode="after")
+    def _steps_fit(self) -> Self:
+        if not is_multiple(self.control_period, self.step):
+            raise ValueError(
+                f"integration_step ({self.step:g} s) must divide control_period "
+                f"({self.control_period:g} s) exactly, in whole nanoseconds"
+            )
+        if self.control_period / self.step > MAX_SUBSTEPS:
+            raise ValueError(
+                f"integration_step may be at most {MAX_SUBSTEPS:,} to a control_period"
+            )
+        if not 1 <= self.duration / self.control_period <= MAX_EPISODE_STEPS:
+            raise ValueError(f"duration must be from 1 to {MAX_EPISODE_STEPS:,} control periods")
+        return self
+
+    @property
+    def step(self) -> float:
+        """Basilisk's integration step [s]."""
+        return self.integration_step or self.control_period / 10
+
+    @property
+    def steps(self) -> int:
+        """Whole control periods in an episode."""
+        return math.floor(self.duration / self.control_period + 1e-9)
+
+
+class RateCommand(Table):
+    """A body rate [rad/s] to hold from `time` [s] on."""
+
+    time: units.Time
+    rate: tuple[units.SignedRate, units.SignedRate, units.SignedRate]
+
+
+class Reference(Table):
+    """What the spacecraft is to follow."""
+
+    kind: Literal["random", "identity", "slerp", "squad", "nadir", "file", "rates"] = "random"
+    file: str | None = None
+    start: units.Time = 0.0
+    end: units.Time | None = None
+    quaternion_order: Literal["scalar-first", "scalar-last"] | None = None
+    columns: tuple[str, str, str, str, str] | None = None
+    commands: tuple[RateCommand, ...] = Field((), max_length=1000)
+    randomise: bool = False
+
+    @model_validator(mode="after")
+    def _has_its_data(self) -> Self:
+        if self.kind == "file" and not self.file:
+            raise ValueError('kind "file" needs file, the path of a CSV or AEM profile')
+        if self.kind == "rates" and not self.commands:
+            raise ValueError('kind "rates" needs commands, each with a time and a rate')
+        if any(a.time >= b.time for a, b in itertools.pairwise(self.commands)):
+            raise ValueError("commands must be in order of time")
+        return self
+
+    @property
+    def is_rate(self) -> bool:
+        """Whether only the body rate is commanded."""
+        return self.kind == "rates"
+
+    @property
+    def is_moving(self) -> bool:
+        """Whether the reference is an attitude that turns."""
+        return self.kind in ("slerp", "squad", "nadir", "file")
+
+
+class Task(Table):
+    """How an episode starts and ends."""
+
+    start: Literal["auto", "random", "reference"] = "auto"
+    tumble: units.Rate = 0.0
+    rate_limit: Annotated[units.Rate, POSITIVE] | None = None
+    rate_scale: Annotated[units.Rate, POSITIVE] = math.radians(300)
+    tracking_window: Annotated[units.Time, POSITIVE] = 50.0
+
+
+class Requirements(Table):
+    """An episode has converged if it ends within `angle` and `rate` of the reference."""
+
+    angle: Annotated[units.Angle, POSITIVE] = math.radians(1)
+    rate: Annotated[units.Rate, POSITIVE] = math.radians(0.1)
+
+
+class Observation(Table):
+    """What a learned policy sees."""
+
+    name: Literal["tuned", "slew", "post-capture", "tracking", "rate"] = "tuned"
+    attitude: Literal["default", "quaternion", "dcm", "euler", "mrp"] = "default"
+    reference_rates: bool = True
+    modes: bool = False
+    estimator: bool = False
+
+
+class Reward(Table):
+    """What a learner is paid. The post-capture thesis calls three of these ca, cp and cr."""
+
+    name: Literal["tuned", "slew", "slew-post-training", "post-capture", "tracking", "rate"] = (
+        "tuned"
+    )
+    effort: units.Amount | None = None
+    progress: units.Amount = 1.0
+    bonus_angle: units.Angle = math.radians(1)
+    vibration: units.Amount = 0.0

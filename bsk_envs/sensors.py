@@ -1,0 +1,73 @@
+"""From the true state to what the controller is told."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bsk_envs import attitude
+from bsk_envs.arrays import Array, like
+from bsk_envs.draws import Draws, Rows
+from bsk_envs.perturbations import effect_strength, episode_size
+from bsk_envs.scenario.model import Scenario
+
+
+class Sensors:
+    """A star tracker, a gyro with its three perturbations, and wheel tachometers."""
+
+    def __init__(self, scenario: Scenario, size: int) -> None:
+        self._scenario = scenario
+        self._table = table = scenario.sensors
+        self._period = scenario.timing.control_period
+        active = set(scenario.perturbations.active)
+        self._gyro_is_noisy = "gyro-noise" in active or table.gyro_noise > 0
+        self._gyro_drifts = "gyro-drift" in active
+        self._gyro_is_biased = "gyro-bias" in active or self._gyro_drifts
+        self._has_spikes = table.wheel_spike_probability * table.wheel_spike_size > 0
+        self.are_ideal = not (
+            self._gyro_is_noisy
+            or self._gyro_is_biased
+            or self._has_spikes
+            or table.attitude_noise
+            or table.gyro_ripple
+        )
+        self._strength, self._gyro_noise, self._drift = np.zeros((3, size, 1))
+        self.gyro_bias = np.zeros((size, 3))
+
+    def reset(self, rows: Rows, draws: Draws) -> None:
+        """Draw the errors of new episodes."""
+        if self.are_ideal:
+            return
+        scenario = self._scenario
+        self._strength[rows] = strength = effect_strength(scenario, "noise", draws)
+        fault = episode_size(scenario, "gyro-noise", draws)
+        self._gyro_noise[rows] = np.hypot(fault, strength * self._table.gyro_noise)
+        self._drift[rows] = episode_size(scenario, "gyro-drift", draws) * np.sqrt(self._period)
+        bias = episode_size(scenario, "gyro-bias", draws)
+        self.gyro_bias[rows] = bias * draws.normal("gyro-bias", 3)
+
+    def drift(self, draws: Draws, steps: NDArray[np.int64]) -> None:
+        """Let one control period pass."""
+        if self._gyro_drifts:
+            self.gyro_bias += self._drift * draws.normal("gyro-drift", 3, steps)
+
+    def read(
+        self, rows: Rows, parts: tuple[Array, Array, Array], draws: Draws, steps: NDArray[np.int64]
+    ) -> tuple[Array, Array, Array]:
+        """Measure `q_BN`, `omega_BN_B` and the wheel speeds of `rows`."""
+        table, (q_BN, omega, speeds) = self._table, parts
+        if table.attitude_noise:
+            error = table.attitude_noise * self._strength[rows] * draws.normal("tracker", 3, steps)
+            q_BN = attitude.multiply(q_BN, like(attitude.from_rotation_vector(error), q_BN))
+        if table.gyro_ripple:
+            phase = 2 * np.pi * table.gyro_ripple_frequency * self._period * steps[:, None]
+            omega = omega * like(1 + table.gyro_ripple * np.sin(phase), omega)
+        if self._gyro_is_biased:
+            omega = omega + like(self.gyro_bias[rows], omega)
+        if self._gyro_is_noisy:
+            noise = self._gyro_noise[rows] * draws.normal("gyro-noise", 3, steps)
+            omega = omega + like(noise, omega)
+        if self._has_spikes:
+            chance = draws.uniform("spike", speeds.shape[1], steps)
+            half = table.wheel_spike_probability / 2
+            sign = (chance < half) * 1.0 - (chance > 1 - half)
+            speeds = speeds + like(table.wheel_spike_size * self._strength[rows] * sign, speeds)
+        return q_BN, omega, speeds

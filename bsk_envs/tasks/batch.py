@@ -1,0 +1,83 @@
+"""A scenario as a learning problem: actions in, observations and rewards out, for a whole batch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from bsk_envs.arrays import Floats
+from bsk_envs.draws import ALL, Draws, Purpose, Rows
+from bsk_envs.errors import InputError
+from bsk_envs.limits import TorqueLimits
+from bsk_envs.measurement import Measurement
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.tasks.observations import Observer
+from bsk_envs.tasks.rewards import Referee
+from bsk_envs.world import World
+
+OBSERVATION_BOUND = 1e6
+"""Observations are clipped to this, far beyond anything that a spacecraft in one piece shows."""
+
+
+@dataclass
+class Transition:
+    """What a step gives, one row per episode."""
+
+    observation: NDArray[np.float32]
+    reward: Floats
+    terminated: NDArray[np.bool_]
+    truncated: NDArray[np.bool_]
+    truth: Measurement
+
+
+class BatchedTask:
+    """The core of every env. It numbers episodes as it starts them, so a seed fixes them all."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        size: int,
+        backend: str,
+        purpose: Purpose = "flight",
+        episode_steps: int | None = None,
+    ) -> None:
+        if size < 1:
+            raise InputError(f"a batch needs at least one env, got {size}.")
+        self.scenario, self.size, self._purpose = scenario, size, purpose
+        self.world = World(scenario, size, backend)
+        self.observer = Observer(scenario)
+        self._limits = TorqueLimits(scenario.spacecraft)
+        self._referee = Referee(scenario, size)
+        self._memory = np.zeros((size, self.observer.state_size))
+        self.episode_steps = episode_steps or scenario.timing.steps
+        self.time_limits = np.full(size, self.episode_steps)
+        self.seed = self.next_episode = 0
+
+    def reset(self, rows: Rows = ALL) -> NDArray[np.float32]:
+        """Start the next episodes in `rows`, and return their first observations."""
+        count = self.size if isinstance(rows, slice) else len(rows)
+        episodes = np.arange(self.next_episode, self.next_episode + count)
+        self.next_episode += count
+        draws = Draws.of_episodes(self.seed, episodes, self._purpose)
+        truth, measured = self.world.reset(draws, rows)
+        self._referee.reset(truth, rows)
+        self.time_limits[rows] = self.episode_steps
+        fresh = np.zeros((count, self.observer.state_size))
+        values, self._memory[rows] = self.observer(measured, np.zeros((count, 3)), fresh)
+        return _bounded(values)
+
+    def step(self, actions: ArrayLike) -> Transition:
+        """Apply actions in [-1, 1] for one control period. Ended episodes await `reset`."""
+        action = np.asarray(actions, np.float64)
+        if action.shape != (self.size, 3):
+            raise InputError(f"actions must have shape ({self.size}, 3), got {action.shape}.")
+        action = self._limits.limit_action(action)
+        truth, measured = self.world.step(self._limits.to_torque(action))
+        values, self._memory = self.observer(measured, action, self._memory)
+        outcome = self._referee(truth, action)
+        truncated = (self.world.steps >= self.time_limits) & ~outcome.terminated
+        return Transition(_bounded(values), outcome.reward, outcome.terminated, truncated, truth)
+
+
+def _bounded(values: Floats) -> NDArray[np.float32]:
+    return np.clip(values.astype(np.float32), -OBSERVATION_BOUND, OBSERVATION_BOUND)

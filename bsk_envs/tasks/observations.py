@@ -1,0 +1,99 @@
+"""What a policy sees: one stateful function, run by NumPy in the envs and traced by torch."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from bsk_envs.arrays import Array, join
+from bsk_envs.limits import TorqueLimits
+from bsk_envs.measurement import Measurement
+from bsk_envs.scales import Scales
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.tasks import paper_observations as papers
+from bsk_envs.tasks import tuned_observation as tuned
+from bsk_envs.tasks.estimator import RateEstimator
+from bsk_envs.tasks.memory import unpack
+
+
+class Block(Protocol):
+    """Some of an observation's values. Its state starts as zeros."""
+
+    @property
+    def state_size(self) -> int:
+        """How many numbers it remembers."""
+
+    def __call__(self, m: Measurement, action: Array, state: Array) -> tuple[Array, Array]:
+        """The values and the next state, given a measurement and the previous action."""
+
+
+_PAPER_BLOCKS: dict[str, Callable[[Scenario], Block]] = {
+    "slew": papers.SlewObservation,
+    "post-capture": papers.PostCaptureObservation,
+    "tracking": papers.TrackingObservation,
+    "rate": papers.RateObservation,
+}
+
+
+class Observer:
+    """A scenario's observation: the estimator if asked for, then its blocks side by side."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._limits = TorqueLimits(scenario.spacecraft)
+        self._estimator = RateEstimator(scenario) if scenario.observation.estimator else None
+        self._sees_modes = scenario.observation.modes
+        errors, context = _blocks(scenario)
+        self._blocks = errors + context
+        self._widths = [self._estimator.state_size if self._estimator else 0]
+        self._widths += [block.state_size for block in self._blocks]
+        self.state_size = sum(self._widths)
+        at_goal = Measurement.at_rest(scenario.spacecraft)
+        widths = [
+            block(at_goal, np.zeros((1, 3)), np.zeros((1, block.state_size)))[0].shape[1]
+            for block in self._blocks
+        ]
+        self.size: int = sum(widths) + self._sees_modes * at_goal.modal_state.shape[1]
+        self.error_size: int = sum(widths[: len(errors)])
+        """How many leading values are zero at rest on the goal."""
+
+    def __call__(self, m: Measurement, action: Array, state: Array) -> tuple[Array, Array]:
+        """The observation and the next state, given a measurement and the previous action."""
+        estimator_state, *states = unpack(state, *self._widths)
+        if self._estimator:
+            m, estimator_state = self._estimator(m, self._limits.to_torque(action), estimator_state)
+        results = [block(m, action, own) for block, own in zip(self._blocks, states, strict=True)]
+        values, states = map(list, zip(*results, strict=True))
+        if self._sees_modes:
+            values.append(m.modal_state)
+        return join(*values), join(estimator_state, *states)
+
+
+def _blocks(scenario: Scenario) -> tuple[list[Block], list[Block]]:
+    """The blocks that are zero at rest on the goal, and the others."""
+    if scenario.observation.name != "tuned":
+        return [], [_PAPER_BLOCKS[scenario.observation.name](scenario)]
+    scales = Scales.of(scenario)
+    errors: list[Block] = [tuned.Errors(scenario, scales)]
+    context: list[Block] = []
+    if scenario.spacecraft.modes:
+        errors.append(tuned.ModalEstimate(scenario, scales))
+    if scenario.reference.is_moving:
+        errors.append(tuned.FeedForward(scenario, scales))
+    if scenario.actuators.ramp_time:
+        errors.append(tuned.RampedAction(scenario))
+    if steps := pending_steps(scenario):
+        errors.append(tuned.PastActions(steps))
+    if scenario.randomisation.inertia != "none":
+        context.append(tuned.InertiaEstimate(scenario, scales))
+    if scenario.spacecraft.wheels:
+        context.append(tuned.WheelMomentum(scenario, scales))
+    return errors, context
+
+
+def pending_steps(scenario: Scenario) -> int:
+    """How many past commands latency hides; none if it is slight beside the body's response."""
+    latency = scenario.sensors.latency + scenario.actuators.latency
+    if latency <= Scales.of(scenario).response_time / 4:
+        return 0
+    return math.ceil(latency / scenario.timing.control_period - 1e-9)

@@ -1,0 +1,158 @@
+"""A batch of episodes: dynamics, actuators, sensors and reference, stepped together."""
+
+import itertools
+
+import numpy as np
+
+from bsk_envs import attitude
+from bsk_envs.actuators import TorqueErrors, WheelDrives
+from bsk_envs.arrays import Array, Floats, as_numpy, like
+from bsk_envs.delay import DelayLine
+from bsk_envs.draws import ALL, Draws, Rows
+from bsk_envs.dynamics import make_dynamics
+from bsk_envs.dynamics.interface import Dynamics, Start
+from bsk_envs.errors import SimulationError
+from bsk_envs.inertia import draw_inertia
+from bsk_envs.measurement import Measurement
+from bsk_envs.orbit import Orbit
+from bsk_envs.perturbations import effect_strength
+from bsk_envs.references.generators import Target, make_generator
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.sensors import Sensors
+
+Views = tuple[Measurement, Measurement]
+"""The true state, and the same as measured."""
+
+
+class World:
+    """`size` independent episodes of a scenario.
+
+    Given dynamics whose state is a torch tensor, `step` can be differentiated.
+    """
+
+    def __init__(self, scenario: Scenario, size: int, backend: str | Dynamics) -> None:
+        self.scenario = scenario
+        is_name = isinstance(backend, str)
+        self.dynamics: Dynamics = make_dynamics(scenario, size, backend) if is_name else backend  # type: ignore[arg-type, assignment]
+        self.sensors = Sensors(scenario, size)
+        self.steps = np.zeros(size, np.int64)
+        self.inertia = np.zeros((size, 3, 3))
+        self._draws = Draws(np.zeros(size, np.uint64))
+        self._reference = make_generator(scenario, size)
+        self._torque_errors = TorqueErrors(scenario, size)
+        self._drives = WheelDrives(scenario, size)
+        self._wheels = slice(7, 7 + len(scenario.spacecraft.wheels))
+        width = self.dynamics.state.shape[1]
+        self._commands = DelayLine(scenario, scenario.actuators.latency, size, 3)
+        self._readings = DelayLine(scenario, scenario.sensors.latency, size, width)
+        self._period = scenario.timing.control_period
+        end = round(self._period * 1e9)
+        self._reading_instant = end - self._readings.nanoseconds
+        self._instants = sorted({0, self._commands.nanoseconds, self._reading_instant, end})
+        failure = scenario.actuators.failure
+        self._failure_time = failure.time - 1e-9 if failure else np.inf
+
+    def reset(self, draws: Draws, rows: Rows = ALL) -> Views:
+        """Start the episodes of `draws` in `rows`, and return the views of those rows."""
+        self._draws.keys[rows] = draws.keys
+        self.steps[rows] = 0
+        self._reference.reset(rows, draws)
+        target = self._reference.sample(rows, np.zeros(len(draws)))
+        self.inertia[rows] = draw_inertia(self.scenario, draws)
+        state = self._draw_state(draws, target)
+        losses = self._draw_wheel_losses(draws)
+        self.dynamics.reset(rows, Start(state, self.inertia[rows], losses, Orbit.draw_phase(draws)))
+        self._torque_errors.reset(rows, draws)
+        self._drives.reset(rows, state[:, self._wheels])
+        self.sensors.reset(rows, draws)
+        self._commands.reset(rows, draws, 0.0)
+        self._readings.reset(rows, draws, state)
+        begun = self.dynamics.state[rows]
+        return self._views(rows, begun, begun, target)
+
+    def step(self, torque: Array) -> Views:
+        """Hold a commanded body torque [N·m], which is within limits, for one control period."""
+        _require_finite(torque, "commanded torque", self.steps)
+        t = self.steps * self._period
+        torque = self._torque_errors.distort(torque, self._draws, self.steps)
+        outside = like(self._torque_errors.outside(t, self.dynamics.state[:, 4:7]), torque)
+        failed = t >= self._failure_time
+        self._commands.push(torque)
+        for begin, end in itertools.pairwise(self._instants):
+            acting = self._commands.late(torque, int(begin < self._commands.nanoseconds))
+            self._advance(acting, outside, failed, (end - begin) / 1e9)
+            if end == self._reading_instant:
+                self._readings.push(self.dynamics.state)
+        self.sensors.drift(self._draws, self.steps)
+        self.steps += 1
+        state = self.dynamics.state
+        _require_finite(state, "simulated state", self.steps)
+        target = self._reference.sample(ALL, self.steps * self._period)
+        return self._views(ALL, state, self._readings.late(state), target)
+
+    def _advance(self, torque: Array, outside: Array, failed: np.ndarray, duration: float) -> None:
+        if not self.scenario.spacecraft.wheels:
+            self.dynamics.advance(torque[:, :0], torque + outside, duration)
+            return
+        wanted = self.dynamics.allocate(torque, failed)
+        speeds = self.dynamics.state[:, self._wheels]
+        motor_torques = self._drives.respond(wanted, speeds, failed, duration)
+        self.dynamics.advance(motor_torques, outside, duration)
+
+    def _views(self, rows: Rows, state: Array, sensed: Array, target: Target) -> Views:
+        q_RN, omega_RN_R, domega_RN_R = (like(values, state) for values in target)
+
+        def view(q_BN: Array, omega: Array, speeds: Array, modal_state: Array) -> Measurement:
+            goal = q_BN if self.scenario.reference.is_rate else q_RN
+            return Measurement(q_BN, omega, goal, omega_RN_R, speeds, modal_state, domega_RN_R)
+
+        truth = view(*self._split(state))
+        if self.sensors.are_ideal and sensed is state:
+            return truth, truth
+        q_BN, omega, speeds, modal_state = self._split(sensed)
+        read = self.sensors.read(
+            rows, (q_BN, omega, speeds), self._draws.take(rows), self.steps[rows]
+        )
+        return truth, view(*read, modal_state)
+
+    def _split(self, state: Array) -> tuple[Array, Array, Array, Array]:
+        return state[:, :4], state[:, 4:7], state[:, self._wheels], state[:, self._wheels.stop :]
+
+    def _draw_state(self, draws: Draws, target: Target) -> Floats:
+        scenario = self.scenario
+        state = np.zeros((len(draws), self.dynamics.state.shape[1]))
+        start = scenario.task.start
+        if start == "reference" or (start == "auto" and scenario.reference.kind == "file"):
+            state[:, :4], state[:, 4:7] = target.q_RN, target.omega_RN_R
+        else:
+            state[:, :4] = attitude.nearest(draws.direction("start", 4), target.q_RN)
+        if scenario.task.tumble:
+            rate = scenario.task.tumble * effect_strength(scenario, "tumble", draws)
+            state[:, 4:7] += rate * draws.direction("tumble", 3)
+        if scenario.actuators.initial_speed:
+            top = scenario.spacecraft.wheel_values("max_speed")
+            share = scenario.actuators.initial_speed * effect_strength(scenario, "momentum", draws)
+            spread = 2 * draws.uniform("wheel speeds", len(top)) - 1
+            state[:, self._wheels] = top * np.minimum(share, 1) * spread
+        return state
+
+    def _draw_wheel_losses(self, draws: Draws) -> Floats:
+        table = self.scenario.actuators
+        losses = np.array(
+            [
+                table.min_torque,
+                table.coulomb_friction,
+                table.viscous_friction,
+                table.static_friction,
+            ]
+        )
+        return losses * effect_strength(self.scenario, "friction", draws)
+
+
+def _require_finite(values: Array, what: str, steps: np.ndarray) -> None:
+    finite = np.isfinite(as_numpy(values))
+    if not finite.all():
+        raise SimulationError(
+            f"the {what} is not finite at control step {steps[~finite.all(axis=1)][0]}. Check the "
+            "controller, and that timing.integration_step is short enough for this spacecraft."
+        )

@@ -1,0 +1,145 @@
+"""Starting and resuming training runs."""
+
+import json
+import os
+import shlex
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from agents.recipe import RECIPE_TYPES, load_recipe
+from agents.run_folder import RunFolder, RunRecord, versions
+from agents.training import Progress, Watcher, continue_run, start_run
+from bsk_envs.dynamics import BACKENDS
+from bsk_envs.errors import InputError, require_known, suggestion
+from bsk_envs.scenario.loading import ScenarioLike, load_scenario
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.tables import Data, Overrides, merge, parse_overrides, validate
+from slewlab.conditions import perturbation_overrides
+
+PathLike = str | os.PathLike[str]
+
+
+def train(
+    scenario: ScenarioLike,
+    out: PathLike,
+    *,
+    algo: str | None = None,
+    recipe: PathLike = "tuned",
+    seed: int = 0,
+    steps: int | None = None,
+    backend: str = "twin",
+    init: PathLike | None = None,
+    perturb: Sequence[str] = (),
+    overrides: Overrides = (),
+    minutes: float | None = None,
+    threads: int = 1,
+    watcher: Watcher | None = None,
+) -> RunFolder:
+    """Train a policy into the new run folder `out`.
+
+    `init` starts from another run's best networks. `minutes` pauses the run after that long, and
+    `watcher` is called after each round and may pause it by returning True.
+    """
+    _check_budget(minutes, threads)
+    record = plan_run(scenario, algo, recipe, seed, steps, backend, init, perturb, overrides)
+    folder = RunFolder(out)
+    start_run(folder, record)
+    return resume(folder, minutes=minutes, threads=threads, watcher=watcher)
+
+
+def resume(
+    run: PathLike, *, minutes: float | None = None, threads: int = 1, watcher: Watcher | None = None
+) -> RunFolder:
+    """Carry a run on from its last checkpoint, with its step count, schedule and optimiser."""
+    _check_budget(minutes, threads)
+    folder, deadline = RunFolder(run), time.monotonic() + 60 * (minutes or float("inf"))
+
+    def watch(progress: Progress) -> bool:
+        return bool(watcher and watcher(progress)) or time.monotonic() > deadline
+
+    continue_run(folder, watch, threads)
+    return folder
+
+
+def plan_run(
+    scenario: ScenarioLike,
+    algo: str | None = None,
+    recipe: PathLike = "tuned",
+    seed: int = 0,
+    steps: int | None = None,
+    backend: str = "twin",
+    init: PathLike | None = None,
+    perturb: Sequence[str] = (),
+    overrides: Overrides = (),
+) -> RunRecord:
+    """The validated record of a run. Overrides beat the recipe, which beats the scenario."""
+    require_known("back end", backend, BACKENDS)
+    if seed < 0:
+        raise InputError(f"the seed must be 0 or more, got {seed}.")
+    given = parse_overrides(overrides)
+    for_scenario, for_recipe = _route(given)
+    base = load_scenario(scenario, for_scenario)
+    if steps is not None:
+        for_recipe["steps"] = steps
+    chosen = load_recipe(recipe, algo, base, for_recipe)
+    adjusted = validate(Scenario, merge(base.model_dump(), chosen.scenario), f"recipe {recipe}")
+    training = load_scenario(adjusted, perturbation_overrides(adjusted, perturb) | for_scenario)
+
+    words = ["slewlab", "train", scenario.name if isinstance(scenario, Scenario) else scenario]
+    flags = {"algo": chosen.algo, "recipe": recipe, "seed": seed, "steps": steps, "init": init}
+    flags["backend"] = None if backend == "twin" else backend
+    pairs = [(flag, value) for flag, value in flags.items() if value is not None]
+    pairs += [("perturb", name) for name in perturb]
+    pairs += [("set", f"{path}={_as_typed(value)}") for path, value in given.items()]
+    words += [word for flag, value in pairs for word in (f"--{flag}", _text(value))]
+    return RunRecord(
+        scenario=base,
+        training=training,
+        recipe=chosen,
+        seed=seed,
+        backend=backend,
+        command=shlex.join(map(_text, words)),
+        init=None if init is None else os.fspath(Path(init)),
+        versions=versions(),
+    )
+
+
+def _route(overrides: Data) -> tuple[Data, Data]:
+    """Split overrides into the scenario's and the recipe's, by their first key."""
+    recipe_fields = {name for kind in RECIPE_TYPES.values() for name in kind.model_fields}
+    for_scenario, for_recipe = {}, {}
+    for path, value in overrides.items():
+        head = path.replace("[", ".").split(".")[0]
+        if head == "scenario" or head in Scenario.model_fields:
+            for_scenario[path] = value
+        elif head == "recipe" or head in recipe_fields:
+            for_recipe[path.removeprefix("recipe.")] = value
+        else:
+            known = ["recipe", *Scenario.model_fields, *sorted(recipe_fields)]
+            raise InputError(f"--set {path}: unknown key '{head}'. {suggestion(head, known)}")
+    return for_scenario, for_recipe
+
+
+def _check_budget(minutes: float | None, threads: int) -> None:
+    if minutes is not None and not minutes > 0:
+        raise InputError(f"--minutes must be above 0, got {minutes}.")
+    if threads < 1:
+        raise InputError(f"--threads must be 1 or more, got {threads}.")
+
+
+def _text(value: object) -> str:
+    return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
+
+
+def _as_typed(value: object) -> str:
+    """A value as `--set` would read it back."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {_as_toml(item)}" for key, item in value.items()) + "}"
+    return value if isinstance(value, str) else _as_toml(value)
+
+
+def _as_toml(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_as_toml, value))}]"
+    return _as_typed(value) if isinstance(value, dict) else json.dumps(value, default=str)
