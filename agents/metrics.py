@@ -1,5 +1,7 @@
 """Episode metrics, gathered step by step from the true state so that no trajectory is kept."""
 
+from collections.abc import Container
+
 import numpy as np
 
 from bsk_envs.arrays import Floats, dot, norm
@@ -86,7 +88,7 @@ class Scorekeeper:
         return metrics
 
 
-def headline(metrics: Metrics) -> str:
+def headline(metrics: Container[str]) -> str:
     """The name of the metric that a task is about."""
     return next(
         name for name in ("rate_iae_rad", "tracking_error_deg", "settling_s") if name in metrics

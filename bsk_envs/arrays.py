@@ -30,8 +30,9 @@ def transform(x: Array, matrix: Floats) -> Array:
 
 
 def join(*parts: Array) -> Array:
-    """Concatenate along the last axis."""
-    return namespace(parts[0]).concat(parts, axis=-1)
+    """Concatenate along the last axis. Empty parts are left out of a traced graph."""
+    filled = [part for part in parts if part.shape[-1]] or [parts[0]]
+    return filled[0] if len(filled) == 1 else namespace(filled[0]).concat(filled, axis=-1)
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -12,6 +12,10 @@ class SimulationError(RuntimeError):
     """A state or a command stopped being finite, so there is no result."""
 
 
+class ExportError(RuntimeError):
+    """An exported file does not compute what its source does."""
+
+
 class ScenarioWarning(UserWarning):
     """The scenario is valid, but asks for something that the spacecraft cannot do."""
 

@@ -1,11 +1,16 @@
 """The conditions that flags put a scenario under: perturbations and fidelity."""
 
+import os
 from collections.abc import Sequence
 
-from bsk_envs.errors import require_known
+from bsk_envs.dynamics import make_dynamics
+from bsk_envs.errors import InputError, require_known
+from bsk_envs.feasibility import warn_if_infeasible
+from bsk_envs.fidelity import at_fidelity
+from bsk_envs.scenario.loading import ScenarioLike, load_scenario
 from bsk_envs.scenario.effects import PERTURBATIONS
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.scenario.tables import Data
+from bsk_envs.scenario.tables import Data, Overrides, parse_overrides
 
 
 def perturbation_overrides(scenario: Scenario, perturb: Sequence[str]) -> Data:
@@ -21,3 +26,29 @@ def perturbation_overrides(scenario: Scenario, perturb: Sequence[str]) -> Data:
         if size:
             overrides[f"perturbations.{name.replace('-', '_')}"] = size
     return {"perturbations.active": list(dict.fromkeys(active)), **overrides}
+
+
+def prepare_scenario(
+    scenario: ScenarioLike,
+    overrides: Overrides = (),
+    perturb: Sequence[str] = (),
+    fidelity: str = "ideal",
+    reference: str | os.PathLike[str] | None = None,
+) -> Scenario:
+    """Load a scenario, put it under the given conditions, and warn of what it cannot do."""
+    changes = parse_overrides(overrides)
+    if reference is not None:
+        if load_scenario(scenario).reference.is_rate:
+            raise InputError("--reference needs an attitude scenario, and this one commands rates.")
+        changes["reference.file"] = os.fspath(reference)
+    loaded = load_scenario(scenario, changes)
+    if (adjusted := at_fidelity(loaded, fidelity)) is not loaded:
+        loaded = load_scenario(adjusted, changes)
+    loaded = load_scenario(loaded, perturbation_overrides(loaded, perturb))
+    warn_if_infeasible(loaded)
+    return loaded
+
+
+def require_backend(scenario: Scenario, backend: str) -> None:
+    """Refuse at once a back end that is unknown, or that cannot model the scenario."""
+    make_dynamics(scenario, 0, backend)

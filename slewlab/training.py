@@ -12,6 +12,8 @@ from agents.run_folder import RunFolder, RunRecord, versions
 from agents.training import Progress, Watcher, continue_run, start_run
 from bsk_envs.dynamics import BACKENDS
 from bsk_envs.errors import InputError, require_known, suggestion
+from bsk_envs.feasibility import warn_if_infeasible
+from bsk_envs.fidelity import at_fidelity, for_training
 from bsk_envs.scenario.loading import ScenarioLike, load_scenario
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.tables import Data, Overrides, merge, parse_overrides, validate
@@ -31,6 +33,7 @@ def train(
     backend: str = "twin",
     init: PathLike | None = None,
     perturb: Sequence[str] = (),
+    fidelity: str = "ideal",
     overrides: Overrides = (),
     minutes: float | None = None,
     threads: int = 1,
@@ -42,7 +45,9 @@ def train(
     `watcher` is called after each round and may pause it by returning True.
     """
     _check_budget(minutes, threads)
-    record = plan_run(scenario, algo, recipe, seed, steps, backend, init, perturb, overrides)
+    record = plan_run(
+        scenario, algo, recipe, seed, steps, backend, init, perturb, fidelity, overrides
+    )
     folder = RunFolder(out)
     start_run(folder, record)
     return resume(folder, minutes=minutes, threads=threads, watcher=watcher)
@@ -71,6 +76,7 @@ def plan_run(
     backend: str = "twin",
     init: PathLike | None = None,
     perturb: Sequence[str] = (),
+    fidelity: str = "ideal",
     overrides: Overrides = (),
 ) -> RunRecord:
     """The validated record of a run. Overrides beat the recipe, which beats the scenario."""
@@ -80,15 +86,19 @@ def plan_run(
     given = parse_overrides(overrides)
     for_scenario, for_recipe = _route(given)
     base = load_scenario(scenario, for_scenario)
+    warn_if_infeasible(base)
     if steps is not None:
         for_recipe["steps"] = steps
     chosen = load_recipe(recipe, algo, base, for_recipe)
     adjusted = validate(Scenario, merge(base.model_dump(), chosen.scenario), f"recipe {recipe}")
+    if (realistic := at_fidelity(adjusted, fidelity)) is not adjusted:
+        adjusted = realistic.with_overrides(for_training(realistic) if backend == "twin" else {})
     training = load_scenario(adjusted, perturbation_overrides(adjusted, perturb) | for_scenario)
 
     words = ["slewlab", "train", scenario.name if isinstance(scenario, Scenario) else scenario]
     flags = {"algo": chosen.algo, "recipe": recipe, "seed": seed, "steps": steps, "init": init}
     flags["backend"] = None if backend == "twin" else backend
+    flags["fidelity"] = None if fidelity == "ideal" else fidelity
     pairs = [(flag, value) for flag, value in flags.items() if value is not None]
     pairs += [("perturb", name) for name in perturb]
     pairs += [("set", f"{path}={_as_typed(value)}") for path, value in given.items()]

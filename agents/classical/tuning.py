@@ -16,7 +16,7 @@ from agents.metrics import shortfall
 from agents.rollout import fly
 from bsk_envs.arrays import Floats
 from bsk_envs.draws import Draws
-from bsk_envs.dynamics.twin import BASILISK_ONLY
+from bsk_envs.dynamics.twin import on_twin
 from bsk_envs.files import write_text
 from bsk_envs.scales import Scales
 from bsk_envs.scenario.model import Scenario
@@ -36,9 +36,8 @@ def tuned_gains(name: str, scenario: Scenario) -> Gains:
     Tuning sees the inertia spread and the hardware effects that the twin models, but no
     perturbation: those test a controller as it is.
     """
-    nominal = scenario.with_overrides(
+    nominal = on_twin(scenario).with_overrides(
         {"perturbations.active": [], "reference.randomise": scenario.reference.kind == "file"}
-        | dict.fromkeys(BASILISK_ONLY, 0)
     )
     labels = {
         "name",

@@ -25,6 +25,11 @@ BASILISK_ONLY = (
 _TURN_PER_STEP = 0.15
 
 
+def on_twin(scenario: Scenario) -> Scenario:
+    """The scenario with the effects that only Basilisk models turned off."""
+    return scenario.with_overrides(dict.fromkeys(BASILISK_ONLY, 0))
+
+
 def twin_step(scenario: Scenario) -> float:
     """A step [s] in which the fastest motion turns 0.15 rad, or Basilisk's if that is longer."""
     spacecraft, scales = scenario.spacecraft, Scales.of(scenario)

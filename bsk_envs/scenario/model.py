@@ -106,6 +106,13 @@ class Scenario(Table):
         asked = set(self.actuators.model_dump(exclude_defaults=True)) - {"latency"}
         if asked and not wheels:
             raise ValueError(f"actuators.{min(asked)}: needs spacecraft.wheels")
+        fastest = max((wheel.max_speed for wheel in wheels), default=0.0)
+        is_unbalanced = self.actuators.static_imbalance or self.actuators.dynamic_imbalance
+        if is_unbalanced and fastest * self.timing.step > np.pi:
+            raise ValueError(
+                f"timing.integration_step: must be at most {np.pi / fastest:.2g} s with wheel "
+                "imbalance, or the wheels' vibration aliases into a torque that is not there"
+            )
         if failure is None:
             return self
         if failure.wheel >= len(wheels):

@@ -1,0 +1,82 @@
+"""The high-fidelity world: a realistic set of effects, sized from the spacecraft itself."""
+
+import math
+
+import numpy as np
+
+from bsk_envs.dynamics.twin import BASILISK_ONLY
+from bsk_envs.orbit import Orbit
+from bsk_envs.errors import require_known
+from bsk_envs.scales import Scales
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.tables import Data, merge, validate
+
+FIDELITIES = ("ideal", "high")
+_BULK_DENSITY = 500.0
+
+
+def at_fidelity(scenario: Scenario, fidelity: str) -> Scenario:
+    """The scenario as it is, or with the high-fidelity set.
+
+    What the scenario states itself beats the set, and its `[high_fidelity]` table beats both.
+    """
+    require_known("fidelity", fidelity, FIDELITIES)
+    if fidelity == "ideal":
+        return scenario
+    stated = scenario.model_dump(exclude_defaults=True)
+    data = merge(merge(_realistic_set(scenario), stated), scenario.high_fidelity)
+    return validate(Scenario, data, f"{scenario.name} (at high fidelity)")
+
+
+def _realistic_set(scenario: Scenario) -> Data:
+    spacecraft, timing = scenario.spacecraft, scenario.timing
+    slew_rate = float(Scales.of(scenario).rate.min())
+    # The side of a solid cube with this inertia, at a typical spacecraft's density.
+    side = (2 * np.trace(spacecraft.inertia_matrix) / _BULK_DENSITY) ** 0.2
+
+    def part_of_period(share: float) -> float:
+        return round(share * timing.control_period / timing.step) * timing.step
+
+    data: Data = {
+        "task": {"tumble": 0.2 * slew_rate},
+        "sensors": {
+            "attitude_noise": math.radians(10 / 3600),
+            "gyro_noise": min(math.radians(0.01), 1e-3 * slew_rate),
+            "latency": part_of_period(0.1),
+        },
+        "actuators": {"latency": part_of_period(0.2)},
+        "environment": {
+            "gravity_gradient": True,
+            "drag_area": side**2,
+            "pressure_centre": [0.05 * side, -0.03 * side, 0.04 * side],
+        },
+    }
+    if not spacecraft.wheels:
+        return data
+    torque, speed = (spacecraft.wheel_values(name).min() for name in ("max_torque", "max_speed"))
+    wheels = {
+        "sensors": {"wheel_spike_probability": 0.01, "wheel_spike_size": 0.05 * speed},
+        "actuators": {
+            "min_torque": 0.002 * torque,
+            "coulomb_friction": 0.01 * torque,
+            "static_friction": 0.015 * torque,
+            "viscous_friction": 0.02 * torque / speed,
+            "initial_speed": 0.1,
+        },
+    }
+    return merge(data, wheels)
+
+
+def for_training(scenario: Scenario) -> Data:
+    """Overrides that swap the orbit's torques for the twin's slow one, and randomise each effect."""
+    table, moments = scenario.environment, np.linalg.eigvalsh(scenario.spacecraft.inertia_matrix)
+    orbit = Orbit(table)
+    gradient = table.gravity_gradient * 1.5 * orbit.mean_motion**2 * (moments[2] - moments[0])
+    pressure = table.density * (orbit.radius * orbit.mean_motion) ** 2 / 2
+    drag = pressure * table.drag_coefficient * table.drag_area * math.hypot(*table.pressure_centre)
+    dry = max(scenario.actuators.coulomb_friction, scenario.actuators.static_friction)
+    return dict.fromkeys(BASILISK_ONLY, 0) | {
+        "environment.slow_torque": float(table.slow_torque + gradient + drag),
+        "actuators.coulomb_friction": dry,
+        "randomisation.effects": True,
+    }

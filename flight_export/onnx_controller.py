@@ -1,0 +1,65 @@
+"""An ONNX file as a controller, and the check that a policy suits a scenario."""
+
+import json
+import math
+import os
+
+import numpy as np
+
+from bsk_envs.arrays import Floats
+from bsk_envs.errors import InputError
+from bsk_envs.measurement import Measurement
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.tables import validate
+from flight_export.runtime import OnnxPolicy, PolicyError
+
+
+class OnnxController:
+    """Fits `Controller`. `scenario` is the one that the policy was trained in."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        try:
+            self.policy = OnnxPolicy(path)
+            trained_in = json.loads(self.policy.metadata["scenario_json"])
+        except PolicyError as error:
+            raise InputError(str(error)) from None
+        except (KeyError, ValueError):
+            raise InputError(
+                f"{path}: its scenario metadata is damaged; export it again."
+            ) from None
+        self.scenario = validate(Scenario, trained_in, str(path))
+        self.state_size = self.policy.state_size
+
+    def __call__(self, m: Measurement, state: Floats) -> tuple[Floats, Floats]:
+        outputs = self.policy.run({**vars(m), "state": state})
+        return outputs["torque"].astype(np.float64), outputs["next_state"].astype(np.float64)
+
+
+def require_compatible(made_for: Scenario, scenario: Scenario, source: str) -> None:
+    """Refuse a policy at another control period, with other actuators or for another task."""
+    period, wanted = made_for.timing.control_period, scenario.timing.control_period
+    theirs, ours = made_for.spacecraft, scenario.spacecraft
+    reason = None
+    if not math.isclose(period, wanted):
+        reason = f"a control period of {period:g} s, and this scenario has {wanted:g} s"
+    elif len(theirs.wheels) != len(ours.wheels):
+        reason = f"{len(theirs.wheels)} wheels, and this spacecraft has {len(ours.wheels)}"
+    elif not np.allclose(theirs.wheel_axes, ours.wheel_axes, atol=1e-4):
+        reason = "wheels on other axes"
+    elif not np.allclose(theirs.max_torque or 0, ours.max_torque or 0, rtol=1e-4, atol=0):
+        reason = f"a max_torque of {theirs.max_torque} N·m, not {ours.max_torque}"
+    elif made_for.reference.is_rate != scenario.reference.is_rate:
+        reason = f"{'rate' if made_for.reference.is_rate else 'attitude'} control"
+    elif made_for.observation.modes and len(theirs.modes) != len(ours.modes):
+        reason = f"measuring {len(theirs.modes)} modes, and this spacecraft has {len(ours.modes)}"
+    else:
+        for field in ("max_torque", "inertia", "max_speed"):
+            had, has = theirs.wheel_values(field), ours.wheel_values(field)
+            if not np.allclose(had, has, rtol=1e-4, atol=0):
+                reason = f"wheels whose {field} is {had.tolist()}, not {has.tolist()}"
+                break
+    if reason:
+        raise InputError(
+            f"{source}: this policy was made for {reason}. "
+            "Train one for this scenario with `slewlab train`."
+        )

@@ -1,0 +1,106 @@
+"""Runs an exported policy as flight code would. This file stands alone and may be copied out."""
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnxruntime
+from numpy.typing import ArrayLike, NDArray
+
+FORMAT_VERSION = 1
+MAX_FILE_BYTES = 500_000_000
+
+
+class PolicyError(ValueError):
+    """A policy file is unusable, or is used wrongly. The message says how."""
+
+
+class OnnxPolicy:
+    """An exported policy. Inputs and outputs are SI; quaternions are scalar-first."""
+
+    def __init__(self, path: str | os.PathLike[str], control_period: float | None = None) -> None:
+        """Load a policy, and refuse it if it was not made for `control_period` [s]."""
+        self.path = Path(path)
+        self._session = _open(self.path)
+        self.metadata: dict[str, str] = dict(self._session.get_modelmeta().custom_metadata_map)
+        self.inputs: dict[str, int] = {
+            each.name: each.shape[-1] for each in self._session.get_inputs()
+        }
+        """The width of each input that the graph takes, `state` included."""
+        version = self.metadata.get("format_version", str(FORMAT_VERSION))
+        if version != str(FORMAT_VERSION):
+            raise PolicyError(
+                f"{path}: format {version}, but this slewlab reads {FORMAT_VERSION}; upgrade it."
+            )
+        try:
+            self.scenario = self.metadata["scenario"]
+            self.control_period = float(self.metadata["control_period"])
+            self.max_torque = np.array(json.loads(self.metadata["max_torque"]), float)
+            self.state_size = self.inputs["state"]
+        except (KeyError, ValueError) as error:
+            raise PolicyError(
+                f"{path}: not a slewlab policy (no valid {error}); make one with `slewlab export`."
+            ) from None
+        if control_period is not None and not math.isclose(control_period, self.control_period):
+            raise PolicyError(
+                f"{path}: made for a control period of {self.control_period:g} s, not "
+                f"{control_period:g} s. Run it at that period, or train a policy for this one."
+            )
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the past, as at the start of a manoeuvre."""
+        self.state: NDArray[np.float32] | None = None
+
+    def step(self, **sensors: ArrayLike) -> NDArray[np.float32]:
+        """The body torque [N·m] for one control step, of one spacecraft or of a batch.
+
+        Give `q_BN`, `omega_BN_B`, `q_RN`, `omega_RN_R` and `wheel_speeds` by name; those that the
+        graph does not take are ignored. The state is carried from call to call.
+        """
+        feed = {name: self._check(name, sensors) for name in self.inputs if name != "state"}
+        batch = max(len(values) for values in feed.values())
+        state = np.zeros((batch, self.state_size), np.float32) if self.state is None else self.state
+        if any(len(values) != len(state) for values in feed.values()):
+            raise PolicyError("every input needs the same batch size; reset() to change it.")
+        outputs = self.run({**feed, "state": state})
+        if not np.isfinite(outputs["torque"]).all():
+            raise PolicyError(f"{self.path}: the torque is not finite.")
+        self.state = outputs["next_state"]
+        is_single = all(np.ndim(sensors[name]) == 1 for name in feed)
+        return outputs["torque"][0] if is_single else outputs["torque"]
+
+    def run(self, feed: dict[str, Any]) -> dict[str, NDArray[np.float32]]:
+        """Every output of the graph for a batch, with the state in the caller's hands."""
+        inputs = {name: np.ascontiguousarray(feed[name], np.float32) for name in self.inputs}
+        names = [each.name for each in self._session.get_outputs()]
+        return dict(zip(names, self._session.run(names, inputs), strict=True))
+
+    def _check(self, name: str, sensors: dict[str, ArrayLike]) -> NDArray[np.float32]:
+        if name not in sensors:
+            raise PolicyError(f"the policy needs {name}.")
+        values = np.atleast_2d(np.asarray(sensors[name], np.float32))
+        if values.shape[1:] != (self.inputs[name],):
+            raise PolicyError(f"{name} needs {self.inputs[name]} values, got shape {values.shape}.")
+        if not np.isfinite(values).all():
+            raise PolicyError(f"{name} is not finite.")
+        return values
+
+
+def _open(path: Path) -> Any:
+    if not path.is_file():
+        raise PolicyError(f"{path}: no such file.")
+    if path.stat().st_size > MAX_FILE_BYTES:
+        raise PolicyError(f"{path}: past the limit of {MAX_FILE_BYTES // 10**6} MB.")
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.log_severity_level = 4
+    try:
+        return onnxruntime.InferenceSession(path.read_bytes(), options, ["CPUExecutionProvider"])
+    except Exception as error:  # onnxruntime's errors share no narrower base
+        raise PolicyError(
+            f"{path}: truncated, damaged or not an ONNX file; export it again. ({error})"
+        ) from None

@@ -1,0 +1,5 @@
+"""`python -m slewlab`."""
+
+from slewlab.cli import main
+
+main()

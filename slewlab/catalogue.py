@@ -1,0 +1,50 @@
+"""What ships with slewlab, and starting a scenario file from it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from bsk_envs import ENV_IDS
+from bsk_envs.errors import InputError, require_known
+from bsk_envs.files import write_text
+from bsk_envs.scenario.loading import ScenarioLike, load_scenario, preset_names
+from slewlab.scenario_file import scenario_text
+
+PRETRAINED_FOLDER = Path(__file__).parent / "pretrained"
+
+
+def pretrained_path(name: str) -> Path:
+    """The ONNX file of a shipped policy."""
+    require_known(
+        "pretrained policy", name, sorted(p.stem for p in PRETRAINED_FOLDER.glob("*.onnx"))
+    )
+    return PRETRAINED_FOLDER / f"{name}.onnx"
+
+
+def list_scenarios() -> dict[str, dict[str, Any]]:
+    """Each preset's description, Gymnasium id, shipped policy and the command that trained it."""
+    from flight_export.runtime import OnnxPolicy
+
+    listing = {}
+    for name in preset_names():
+        scenario = load_scenario(name)
+        path = pretrained_path(scenario.pretrained) if scenario.pretrained else None
+        origin = OnnxPolicy(path).metadata if path else {}
+        listing[name] = {
+            "description": scenario.description,
+            "env_id": ENV_IDS[name],
+            "pretrained": path and str(path),
+            "algo": origin.get("algo"),
+            "command": origin.get("command"),
+        }
+    return listing
+
+
+def new_scenario(file: str | os.PathLike[str], like: ScenarioLike = "innocube") -> Path:
+    """Write a commented scenario file to edit. An existing file is left alone."""
+    path, scenario = Path(file), load_scenario(like)
+    if path.exists():
+        raise InputError(f"{path}: already exists; choose another name.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_text(path, scenario_text(scenario))
+    return path

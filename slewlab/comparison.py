@@ -1,0 +1,153 @@
+"""Controllers flown through the same episodes, and what came of it."""
+
+import dataclasses
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agents.metrics import Metrics, shortfall
+from agents.rollout import Trajectory, record
+from bsk_envs.draws import Draws
+from bsk_envs.errors import InputError
+from bsk_envs.scenario.effects import PERTURBATIONS
+from bsk_envs.scenario.loading import ScenarioLike
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.tables import Overrides
+from slewlab import statistics
+from slewlab.campaign import Reporter, check_size, fly_all
+from slewlab.conditions import perturbation_overrides, prepare_scenario, require_backend
+from slewlab.controllers import ControllerLike, Entrant, resolve
+from slewlab.outputs import output_folder, write_csv
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`metrics[controller][metric]` holds one value per episode."""
+
+    scenario: Scenario
+    backend: str
+    episodes: int
+    seed: int
+    entrants: dict[str, Entrant]
+    metrics: dict[str, Metrics]
+    robustness: dict[str, dict[str, Metrics]]
+    """The same again under each perturbation alone, if `each` was asked for."""
+
+    def summary(self) -> dict[str, Any]:
+        """What `slewlab compare --json` prints."""
+        summary = {
+            "scenario": self.scenario.name,
+            "backend": self.backend,
+            "episodes": self.episodes,
+            "seed": self.seed,
+            "controllers": _summarise(self.metrics),
+            "confidence_95": {name: statistics.intervals(m) for name, m in self.metrics.items()},
+            "gains": {name: each.gains for name, each in self.entrants.items() if each.gains},
+            "perturbations": list(self.scenario.perturbations.active),
+        }
+        if self.robustness:
+            summary["robustness"] = {name: _summarise(m) for name, m in self.robustness.items()}
+        return summary
+
+    def notable_episodes(self, controller: str) -> dict[str, int]:
+        """The numbers of a controller's median and worst episodes."""
+        order = np.argsort(shortfall(self.metrics[controller]), kind="stable")
+        return {"median": int(order[(len(order) - 1) // 2]), "worst": int(order[-1])}
+
+    def replay(self, controller: str, episode: int) -> Trajectory:
+        """Fly one episode again and keep its trajectory; the comparison itself keeps none."""
+        built = self.entrants[controller].build(self.backend)
+        return record(self.scenario, built, Draws.of_episodes(self.seed, [episode]), self.backend)
+
+    def write(self, out: str | os.PathLike[str]) -> Path:
+        """Write episodes.csv and report.html, and return the report's path."""
+        from slewlab.reports.comparison import write_report
+
+        folder = output_folder(out)
+        names = list(next(iter(self.metrics.values())))
+        header = ["controller", "episode", *names, "perturbation"]
+        write_csv(folder / "episodes.csv", header, self._rows(names))
+        write_report(self, folder / "report.html")
+        return folder / "report.html"
+
+    def _rows(self, names: list[str]) -> Iterator[list[Any]]:
+        common = self.scenario.perturbations.active
+        for extra, group in {"": self.metrics, **self.robustness}.items():
+            label = "+".join(dict.fromkeys(filter(None, (*common, extra)))) or "none"
+            for controller, metrics in group.items():
+                whole = {name: metrics[name].astype(int) for name in ("converged", "length")}
+                columns = [(metrics | whole)[name].tolist() for name in names]
+                for episode, values in enumerate(zip(*columns, strict=True)):
+                    yield [controller, episode, *values, label]
+
+
+def compare(
+    scenario: ScenarioLike,
+    controllers: Sequence[ControllerLike] | Mapping[str, ControllerLike],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    episodes: int = 100,
+    seed: int = 0,
+    backend: str = "basilisk",
+    perturb: Sequence[str] = (),
+    fidelity: str = "ideal",
+    reference: str | os.PathLike[str] | None = None,
+    overrides: Overrides = (),
+    workers: int | None = None,
+    reporter: Reporter | None = None,
+) -> Comparison:
+    """Fly every controller through the same episodes, on all cores unless `workers` says fewer.
+
+    `controllers` may map labels to controllers. `perturb` takes names, NAME=SIZE, `all` for the
+    nine together, and `each` to add a run under each one alone.
+    """
+    check_size(episodes, workers)
+    Draws.of_episodes(seed, [])
+    perturb = [perturb] if isinstance(perturb, str) else list(perturb)
+    together = [name for name in perturb if name != "each"]
+    loaded = prepare_scenario(scenario, overrides, together, fidelity, reference)
+    require_backend(loaded, backend)
+    _enter(controllers, loaded, tune=False)  # a mistyped name should not wait for tuning
+    if out is not None:
+        output_folder(out)
+    entrants = _enter(controllers, loaded, tune=True)
+
+    alone = PERTURBATIONS if "each" in perturb else ()
+    worlds = [loaded, *(loaded.with_overrides(perturbation_overrides(loaded, [p])) for p in alone)]
+    flights = [(world, entrant) for world in worlds for entrant in entrants.values()]
+    results = iter(fly_all(flights, episodes, seed, backend, workers, reporter))
+    nominal, *perturbed = [{name: next(results) for name in entrants} for _ in worlds]
+    robustness: dict[str, dict[str, Metrics]] = dict(zip(alone, perturbed, strict=True))
+    comparison = Comparison(loaded, backend, episodes, seed, entrants, nominal, robustness)
+    if out is not None:
+        comparison.write(out)
+    return comparison
+
+
+def _enter(
+    controllers: Sequence[ControllerLike] | Mapping[str, ControllerLike],
+    scenario: Scenario,
+    tune: bool,
+) -> dict[str, Entrant]:
+    if isinstance(controllers, Mapping):
+        entrants = [
+            dataclasses.replace(resolve(controller, scenario, tune), name=label)
+            for label, controller in controllers.items()
+        ]
+    else:
+        listed = [controllers] if isinstance(controllers, str) else controllers
+        entrants = [resolve(controller, scenario, tune) for controller in listed]
+    names = [entrant.name for entrant in entrants]
+    if not names:
+        raise InputError("name at least one controller, such as `pretrained mrp`.")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"the controller '{repeated[0]}' is named twice; name each once.")
+    return dict(zip(names, entrants, strict=True))
+
+
+def _summarise(group: dict[str, Metrics]) -> dict[str, Any]:
+    return {name: statistics.summarise(metrics) for name, metrics in group.items()}

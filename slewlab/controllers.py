@@ -1,0 +1,124 @@
+"""From a controller's name, as a user types it, to something that any worker can build."""
+
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from agents.classical.laws import make_law
+from agents.controller import Controller, WithEstimator
+from bsk_envs.errors import InputError, suggestion
+from bsk_envs.scenario.model import Gains, Scenario
+from bsk_envs.scenario.tables import parse_overrides, validate
+from flight_export.onnx_controller import OnnxController, require_compatible
+from slewlab.catalogue import pretrained_path
+
+CLASSICAL = tuple(Gains.model_fields)
+ControllerLike: TypeAlias = str | os.PathLike[str] | Controller
+_ESTIMATOR = "+estimator"
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A controller with its gains settled and its file checked. It can be sent to a worker."""
+
+    name: str
+    description: str
+    build: Callable[[str], Controller]
+    """Makes the controller for a back end."""
+    gains: dict[str, Any] | None = None
+
+
+def make_controller(
+    controller: ControllerLike, scenario: Scenario, backend: str = "basilisk"
+) -> Controller:
+    """The controller that a name, a run folder or an ONNX file stands for."""
+    return resolve(controller, scenario).build(backend)
+
+
+def resolve(controller: ControllerLike, scenario: Scenario, tune: bool = True) -> Entrant:
+    """Check a controller against a scenario. With `tune` off, missing gains stay missing."""
+    if not isinstance(controller, str | os.PathLike):
+        return Entrant(type(controller).__name__, "a Python controller", lambda _: controller)
+    name = os.fspath(controller)
+    if name.endswith(_ESTIMATOR) and not Path(name).exists():
+        inner = resolve(name.removesuffix(_ESTIMATOR), scenario, tune)
+        return Entrant(
+            name,
+            f"{inner.description}; behind the rate estimator",
+            lambda backend: WithEstimator(inner.build(backend), scenario),
+            inner.gains,
+        )
+    kind, _, options = name.partition(":")
+    if kind in CLASSICAL:
+        return _classical(name, kind, options, scenario, tune)
+    if kind == "pretrained":
+        if not (options or scenario.pretrained):
+            raise InputError(
+                f"{scenario.name}: no pretrained policy; make one with `slewlab train`."
+            )
+        return _learned(name, pretrained_path(options or scenario.pretrained or ""), scenario)
+    if not Path(name).exists():
+        if Path(name).suffix or len(Path(name).parts) > 1:
+            raise InputError(f"{name}: no such file or run folder.")
+        known = [*CLASSICAL, "pretrained", *(each.name for each in Path().glob("*.onnx"))]
+        raise InputError(
+            f"unknown controller '{name}'. {suggestion(name, known)} "
+            "A run folder or an .onnx file also serves."
+        )
+    return _learned(name, Path(name), scenario)
+
+
+def _classical(name: str, kind: str, options: str, scenario: Scenario, tune: bool) -> Entrant:
+    table, origin = getattr(scenario.controllers, kind), "the scenario's"
+    if options == "tuned":
+        table = None
+    elif options:
+        given = parse_overrides(re.split(r",(?=\s*[A-Za-z_]+\s*=)", options))
+        inherited = table.model_dump() if table else {}
+        table, origin = getattr(validate(Gains, {kind: inherited | given}, name), kind), "given"
+    if table is not None:
+        gains = table.model_dump(mode="json", exclude_defaults=True)
+    elif tune:
+        from agents.classical.tuning import tuned_gains
+
+        gains, origin = tuned_gains(kind, scenario), "tuned"
+    else:
+        gains = {}
+    listed = ", ".join(f"{gain} = {_shortest(value)}" for gain, value in gains.items())
+    return Entrant(name, f"{origin} gains: {listed}", partial(_law, kind, scenario, gains), gains)
+
+
+def _law(kind: str, scenario: Scenario, gains: dict[str, Any], backend: str) -> Controller:
+    if kind == "mrp" and backend == "basilisk":
+        from agents.classical.basilisk_mrp import BasiliskMrp
+
+        return BasiliskMrp(scenario, gains["K"], gains["P"])
+    return make_law(kind, scenario, {gain: np.array(value) for gain, value in gains.items()})
+
+
+def _shortest(value: Any) -> Any:
+    return value[0] if isinstance(value, list) and len(set(value)) == 1 else value
+
+
+def _learned(name: str, path: Path, scenario: Scenario) -> Entrant:
+    loaded = _load(path)
+    require_compatible(loaded.scenario, scenario, name)
+    if isinstance(loaded, OnnxController):
+        origin, build = loaded.policy.metadata, partial(_load, path.resolve())
+    else:  # the weights go to the workers, since a run that is still training replaces its file
+        origin, build = loaded.origin, lambda _: loaded  # type: ignore[assignment]
+    return Entrant(name, f"policy from `{origin.get('command', 'an unknown command')}`", build)
+
+
+def _load(path: Path, _backend: str = "") -> Any:
+    if path.is_dir() or path.suffix == ".safetensors":
+        from agents.run_folder import load_policy  # only a run folder needs torch
+
+        return load_policy(path)
+    return OnnxController(path)

@@ -1,0 +1,42 @@
+"""The main job, end to end."""
+
+import itertools
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from slewlab.comparison import Comparison, compare
+from slewlab.exporting import export
+from slewlab.training import train
+
+Display = Callable[[], AbstractContextManager[Any]]
+
+
+def demo(
+    out: str | os.PathLike[str] | None = None,
+    *,
+    seed: int = 0,
+    steps: int | None = None,
+    episodes: int = 1000,
+    show_training: Display = nullcontext,
+    show_flights: Display = nullcontext,
+) -> tuple[Comparison, Path]:
+    """Train InnoCube with PPO, export it, and fly the ONNX file against `mrp` in Basilisk.
+
+    Returns the comparison and its report. Without `out`, a new slewlab-demo folder is made.
+    """
+    folder = _unused_folder() if out is None else Path(out)
+    with show_training() as watcher:
+        run = train("innocube", folder / "run", seed=seed, steps=steps, watcher=watcher)
+    policy = export(run, folder).onnx
+    with show_flights() as reporter:
+        entrants = {policy.name: str(policy), "mrp": "mrp"}
+        comparison = compare("innocube", entrants, episodes=episodes, seed=seed, reporter=reporter)
+    return comparison, comparison.write(folder)
+
+
+def _unused_folder() -> Path:
+    names = itertools.chain(["slewlab-demo"], (f"slewlab-demo-{n}" for n in itertools.count(2)))
+    return next(Path(name) for name in names if not Path(name).exists())

@@ -1,0 +1,37 @@
+"""The report of a comparison."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from slewlab.reports import plots, tables
+from slewlab.reports.pages import write_page
+from slewlab.scenario_file import scenario_text
+
+if TYPE_CHECKING:
+    from slewlab.comparison import Comparison
+
+
+def write_report(comparison: "Comparison", path: Path) -> None:
+    """Metrics, distributions, robustness, and each controller's median and worst episode."""
+    scenario, episodes = comparison.scenario, {}
+    for name in comparison.metrics:
+        flown = {
+            f"{kind}: episode {number}": comparison.replay(name, number)
+            for kind, number in comparison.notable_episodes(name).items()
+        }
+        episodes[name] = plots.as_data_uri(plots.episodes_figure(scenario, flown))
+    is_swept = bool(comparison.robustness)
+    write_page(
+        "comparison",
+        path,
+        comparison=comparison,
+        angle=tables.number(math.degrees(scenario.requirements.angle)),
+        rate=tables.number(math.degrees(scenario.requirements.rate)),
+        metrics=tables.metrics_table(comparison),
+        distributions=plots.as_data_uri(plots.distributions_figure(comparison.metrics)),
+        robustness=is_swept and tables.robustness_table(comparison),
+        robustness_figure=is_swept and plots.as_data_uri(plots.robustness_figure(comparison)),
+        episodes=episodes,
+        scenario_text=scenario_text(scenario),
+    )

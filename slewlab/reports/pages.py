@@ -1,0 +1,23 @@
+"""Self-contained HTML pages. Every value is escaped."""
+
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+
+from bsk_envs.files import write_text
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+)
+
+
+def write_page(template: str, path: Path, **values: Any) -> None:
+    """Fill a template and write it."""
+    page = _TEMPLATES.get_template(f"{template}.html.jinja")
+    write_text(path, page.render(version=metadata.version("slewlab"), **values))

@@ -1,0 +1,166 @@
+"""Figures of episodes and of comparisons. Users' names are drawn as text, never as mathematics."""
+
+import base64
+import io
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from agents.metrics import Metrics, headline
+from agents.rollout import Trajectory
+from bsk_envs.arrays import Floats
+from bsk_envs.files import atomic_path
+from bsk_envs.limits import TorqueLimits
+from bsk_envs.scenario.model import Scenario
+from slewlab.reports.tables import LABELS, number, percent
+
+if TYPE_CHECKING:
+    from slewlab.comparison import Comparison
+
+_DPI = 110
+_SMALLEST_DEG = 1e-6
+_LIMIT = {"color": "0.35", "linestyle": ":", "linewidth": 1}
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a figure in the format that its suffix names."""
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, dpi=_DPI)
+
+
+def as_data_uri(figure: Figure) -> str:
+    """A figure as a PNG that a page can hold."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=_DPI)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def episodes_figure(scenario: Scenario, episodes: Mapping[str, Trajectory]) -> Figure:
+    """A column for each episode: error, rates, torque, and wheel speeds or modes if it has them."""
+    panels = [_draw_error, _draw_rates, _draw_torque]
+    panels += [_draw_wheels] if scenario.spacecraft.wheels else []
+    panels += [_draw_modes] if scenario.spacecraft.modes else []
+    size = (max(8, 5 * len(episodes)), 1.9 * len(panels) + 0.6)
+    figure = Figure(figsize=size, layout="constrained")
+    grid = figure.subplots(len(panels), len(episodes), sharex=True, sharey="row", squeeze=False)
+    for column, (title, trajectory) in zip(grid.T, episodes.items(), strict=True):
+        column[0].set_title(title, parse_math=False, fontsize=11)
+        column[-1].set_xlabel("time (s)")
+        for axes, draw in zip(column, panels, strict=True):
+            draw(axes, scenario, trajectory)
+            axes.grid(alpha=0.3)
+            axes.margins(x=0)
+            axes.label_outer()
+    for axes in grid[:, -1]:
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, frameon=False)
+    return figure
+
+
+def _draw_error(axes: Axes, scenario: Scenario, episode: Trajectory) -> None:
+    truth, required = episode.truth, scenario.requirements
+    curves = [("attitude (°)", truth.angle_error, required.angle, "black")]
+    curves = [] if scenario.reference.is_rate else curves
+    for label, error, bound, colour in [
+        *curves,
+        ("rate (°/s)", truth.rate_error, required.rate, "C4"),
+    ]:
+        axes.semilogy(episode.t, np.maximum(np.degrees(error), _SMALLEST_DEG), colour, label=label)
+        axes.axhline(math.degrees(bound), **{**_LIMIT, "color": colour})
+    axes.set_ylabel("error")
+
+
+def _draw_rates(axes: Axes, scenario: Scenario, episode: Trajectory) -> None:
+    axes.plot(episode.t, np.degrees(episode.truth.omega_BN_B), label=list("xyz"))
+    if scenario.reference.is_moving or scenario.reference.is_rate:
+        axes.set_prop_cycle(None)
+        labels = [f"{axis} reference" for axis in "xyz"]
+        axes.plot(episode.t, np.degrees(episode.truth.omega_RN_R), "--", linewidth=1, label=labels)
+    axes.set_ylabel("body rate (°/s)")
+
+
+def _draw_torque(axes: Axes, scenario: Scenario, episode: Trajectory) -> None:
+    axes.plot(episode.t, episode.torque, drawstyle="steps-post", linewidth=1, label=list("xyz"))
+    for limit in np.unique(TorqueLimits(scenario.spacecraft).per_axis):
+        axes.axhline(limit, **_LIMIT)
+        axes.axhline(-limit, **_LIMIT)
+    axes.set_ylabel("torque (N·m)")
+
+
+def _draw_wheels(axes: Axes, scenario: Scenario, episode: Trajectory) -> None:
+    labels = [f"wheel {index}" for index in range(len(scenario.spacecraft.wheels))]
+    axes.plot(episode.t, episode.truth.wheel_speeds * 60 / math.tau, label=labels)
+    axes.set_ylabel("wheel speed (rpm)")
+
+
+def _draw_modes(axes: Axes, scenario: Scenario, episode: Trajectory) -> None:
+    for index in range(len(scenario.spacecraft.modes)):
+        axes.plot(episode.t, episode.truth.modal_state[:, index], label=f"mode {index}")
+    axes.set_ylabel("η (√kg·m)")
+
+
+def distributions_figure(groups: Mapping[str, Metrics], names: Sequence[str] = ()) -> Figure:
+    """A violin for each controller and metric, with the median and the extremes marked."""
+    first = next(iter(groups.values()))
+    final = "final_rate_error_deg_s" if "rate_iae_rad" in first else "final_error_deg"
+    names = names or (headline(first), final, "effort_nms", "return")
+    figure = Figure(
+        figsize=(max(7, 2.7 * len(names) + 1), 1.2 + 0.6 * len(groups)), layout="constrained"
+    )
+    row = figure.subplots(1, len(names), sharey=True, squeeze=False)[0]
+    for axes, name in zip(row, names, strict=True):
+        is_error = "error" in name
+        for place, metrics in enumerate(groups.values()):
+            values = metrics[name]
+            _draw_violin(
+                axes, place, np.log10(np.maximum(values, _SMALLEST_DEG)) if is_error else values
+            )
+        if is_error:
+            low, high = axes.get_xlim()
+            decades = range(math.floor(low), math.ceil(high) + 1)
+            shown = decades[:: math.ceil(len(decades) / 5)]
+            axes.set_xticks(list(shown), [f"$10^{{{power}}}$" for power in shown])
+        axes.set_xlabel(LABELS[name])
+        axes.grid(axis="x", alpha=0.3)
+    row[0].set_yticks(range(len(groups)), list(groups), parse_math=False)
+    row[0].set_ylim(len(groups) - 0.5, -0.5)
+    return figure
+
+
+def _draw_violin(axes: Axes, place: int, values: Floats) -> None:
+    colour = f"C{place % 10}"
+    if np.ptp(values) > 1e-9 * np.abs(values).max():
+        shown = values[:20_000]
+        violin = axes.violinplot(
+            shown, [place], orientation="horizontal", widths=0.8, showextrema=False
+        )
+        violin["bodies"][0].set(facecolor=colour, alpha=0.45)  # type: ignore[index]
+    axes.plot([values.min(), values.max()], [place, place], "|-", color=colour, linewidth=1)
+    axes.plot(np.median(values), place, "o", color=colour, markersize=5)
+
+
+def robustness_figure(comparison: "Comparison") -> Figure:
+    """Convergence as a colour and a figure, perturbations against controllers."""
+    groups, controllers = (
+        {"none": comparison.metrics, **comparison.robustness},
+        list(comparison.metrics),
+    )
+    figure = Figure(figsize=(3 + 2.1 * len(controllers), 4.8), layout="constrained")
+    axes = figure.subplots()
+    shares = [
+        [metrics["converged"].mean() for metrics in group.values()] for group in groups.values()
+    ]
+    axes.imshow(shares, cmap="RdYlBu", vmin=-0.25, vmax=1.25, aspect="auto")
+    name = headline(comparison.metrics[controllers[0]])
+    for row, group in enumerate(groups.values()):
+        for column, metrics in enumerate(group.values()):
+            text = f"{percent(shares[row][column])}   {number(metrics[name].mean())}"
+            axes.text(column, row, text, ha="center", va="center", fontsize=9)
+    axes.set_xticks(range(len(controllers)), controllers, parse_math=False)
+    axes.set_yticks(range(len(groups)), list(groups))
+    axes.set_title(f"converged, and mean {LABELS[name]}", fontsize=11)
+    return figure

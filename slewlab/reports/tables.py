@@ -1,0 +1,104 @@
+"""Results as rows of text, for the terminal, the HTML report and the docs alike."""
+
+from collections.abc import Container
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from agents.metrics import Metrics, headline
+from agents.rollout import Trajectory
+from slewlab import statistics
+
+if TYPE_CHECKING:
+    from slewlab.comparison import Comparison
+
+LABELS = {
+    "converged": "converged",
+    "settling_s": "settling time (s)",
+    "tracking_error_deg": "tracking error (°)",
+    "rate_iae_rad": "integrated rate error (rad)",
+    "final_error_deg": "final error (°)",
+    "final_rate_error_deg_s": "final rate error (°/s)",
+    "best_error_deg": "best error (°)",
+    "peak_rate_deg_s": "peak rate (°/s)",
+    "effort_nms": "effort (N·m·s)",
+    "effort_per_axis_nms": "effort per axis (N·m·s)",
+    "vibration_energy_j": "residual vibration (J)",
+    "return": "return",
+    "base_return": "base return",
+    "length": "length (steps)",
+}
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """A header and rows of plain text."""
+
+    header: list[str]
+    rows: list[list[str]]
+
+    def markdown(self) -> str:
+        """The table in Markdown."""
+        lines = [self.header, ["---"] * len(self.header), *self.rows]
+        cells = ((cell.replace("|", r"\|") for cell in line) for line in lines)
+        return "\n".join(f"| {' | '.join(line)} |" for line in cells)
+
+
+def number(value: float, digits: int = 4) -> str:
+    """A value to a few significant digits, with no exponent unless it is tiny."""
+    return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
+
+
+def percent(share: float) -> str:
+    """A share that reads 100 % only when it is."""
+    return f"{np.floor(share * 1e4 + 1e-6) / 100:g} %"
+
+
+def shown_metrics(metrics: Container[str]) -> list[str]:
+    """The metrics that mean something for the task, in reading order."""
+    attitude_only = {"final_error_deg", "best_error_deg", "base_return"}
+    hidden = attitude_only if "rate_iae_rad" in metrics else set()
+    return [name for name in LABELS if name in metrics and name not in hidden]
+
+
+def metrics_table(comparison: "Comparison") -> TextTable:
+    """Each metric's mean ± half its 95 % interval, with a column for each controller."""
+    groups = comparison.metrics
+    rows = [
+        [LABELS[name], *(_cell(name, metrics) for metrics in groups.values())]
+        for name in shown_metrics(next(iter(groups.values())))
+    ]
+    return TextTable(["", *groups], rows)
+
+
+def episode_table(trajectory: Trajectory) -> TextTable:
+    """The metrics of one episode."""
+    metrics = trajectory.metrics
+    cells = {name: number(value) for name, value in metrics.items()}
+    cells["converged"] = "yes" if metrics["converged"] else "no"
+    return TextTable(
+        ["metric", "value"], [[LABELS[name], cells[name]] for name in shown_metrics(metrics)]
+    )
+
+
+def robustness_table(comparison: "Comparison") -> TextTable:
+    """Convergence and the headline metric, perturbations against controllers."""
+    rows = []
+    for perturbation, group in {"none": comparison.metrics, **comparison.robustness}.items():
+        cells = [
+            f"{percent(m['converged'].mean())}, {number(m[headline(m)].mean())}"
+            for m in group.values()
+        ]
+        rows.append([perturbation, *cells])
+    label = LABELS[headline(next(iter(comparison.metrics.values())))]
+    return TextTable([f"converged, {label}", *comparison.metrics], rows)
+
+
+def _cell(name: str, metrics: Metrics) -> str:
+    values = metrics[name]
+    if name == "converged":
+        low, high = statistics.share_interval(values)
+        return f"{percent(values.mean())} ({100 * low:.1f} to {100 * high:.1f})"
+    low, high = statistics.mean_interval(values)
+    return f"{number(values.mean())} ± {number((high - low) / 2, 2)}"

@@ -1,0 +1,80 @@
+"""Writes a scenario as a commented TOML file that stands alone."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from bsk_envs.scenario.model import Scenario
+
+_HEADER = """\
+# A slewlab scenario. A bare number is SI; a string may carry a unit, as in "4 mNm".
+# docs/reference.md lists every field.
+
+"""
+_NOTES = {
+    "spacecraft": "inertia [kg·m²] is the whole spacecraft's, wheels locked: three moments, or 3×3.",
+    "spacecraft.wheels": "Any three or more wheels that span the axes. inertia is the rotor's.",
+    "spacecraft.modes": "coupling in √kg·m, frequency in rad/s, damping as a ratio.",
+    "timing": "Allow about three times as long as a half turn takes; slewlab warns if it is short.",
+    "randomisation": (
+        'inertia is "none", "scale" (each principal moment times a factor in the range) or\n'
+        '# "range" (each moment anywhere from low × the smallest to high × the largest).'
+    ),
+    "requirements": "An episode has converged if it ends within these.",
+    "observation": "The Gymnasium env's observation. The tuned recipes use their own.",
+    "reward": "The reward behind the `return` metric. The tuned recipes use their own.",
+    "controllers": "Delete gains that were made for another spacecraft; they are then tuned for you.",
+}
+_UNITS = {
+    "max_speed": ("rpm", 60 / math.tau),
+    "rate_scale": ("deg/s", 180 / math.pi),
+    "angle": ("deg", 180 / math.pi),
+    "rate": ("deg/s", 180 / math.pi),
+    "max_torque": ("Nm", 1.0),
+    "mass": ("kg", 1.0),
+    "control_period": ("s", 1.0),
+    "duration": ("s", 1.0),
+}
+
+
+def scenario_text(scenario: Scenario) -> str:
+    """TOML that loads as `scenario`, named after whatever file it is saved in."""
+    data = scenario.model_dump(mode="json", exclude_defaults=True, exclude={"name", "description"})
+    data = {"format": scenario.format, **data, "requirements": scenario.requirements.model_dump()}
+    if scenario.randomisation.inertia != "none":
+        data["randomisation"]["inertia_factors"] = list(scenario.randomisation.inertia_factors)
+    inertia = scenario.spacecraft.inertia_matrix
+    if np.array_equal(inertia, np.diag(np.diag(inertia))):
+        data["spacecraft"]["inertia"] = np.diag(inertia).tolist()
+    order = list(Scenario.model_fields)
+    text = _HEADER + _table(dict(sorted(data.items(), key=lambda item: order.index(item[0]))), ())
+    return re.sub(r"\n{3,}", "\n\n", text)
+
+
+def _table(table: dict[str, Any], path: tuple[str, ...]) -> str:
+    """A table's values, then its sub-tables and arrays of tables, each under its header."""
+    text, below = "", ""
+    for key, value in table.items():
+        inner = (*path, tomli_w.dumps({key: 0}).rpartition(" = ")[0])
+        name = ".".join(inner)
+        note = f"\n# {_NOTES[name]}\n" if name in _NOTES else "\n"
+        if isinstance(value, dict):
+            body = _table(value, inner)
+            below += note + (body[1:] if body.startswith("\n") else f"[{name}]\n{body}")
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            below += note + "\n".join(f"[[{name}]]\n{_table(row, inner)}" for row in value)
+        else:
+            text += f"{inner[-1]} = {_value(key, value)}\n"
+    return text + below
+
+
+def _value(key: str, value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(_value('', item) for item in value)}]"
+    if isinstance(value, float) and key in _UNITS:
+        unit, factor = _UNITS[key]
+        value = f"{value * factor:.12g} {unit}"
+    return tomli_w.dumps({"value": value}).removeprefix("value = ").rstrip("\n")

@@ -1,0 +1,105 @@
+"""One episode, flown and written out."""
+
+import os
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from agents.rollout import Trajectory, record
+from bsk_envs.arrays import Floats
+from bsk_envs.draws import Draws
+from bsk_envs.errors import InputError
+from bsk_envs.references.recorded import load_profile
+from bsk_envs.scenario.loading import ScenarioLike
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.tables import Overrides
+from slewlab.conditions import prepare_scenario, require_backend
+from slewlab.controllers import ControllerLike, resolve
+from slewlab.outputs import output_folder, write_csv
+
+
+def simulate(
+    scenario: ScenarioLike,
+    controller: ControllerLike,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    seed: int = 0,
+    episode: int = 0,
+    backend: str = "basilisk",
+    reference: str | os.PathLike[str] | None = None,
+    perturb: Sequence[str] = (),
+    fidelity: str = "ideal",
+    overrides: Overrides = (),
+    aem: bool = False,
+) -> Trajectory:
+    """Fly one episode of a seed, the same one that `compare` flies under that number.
+
+    `out` gets trajectory.csv and trajectory.png, and with `aem` the attitude as flown.aem.
+    """
+    if episode < 0:
+        raise InputError(f"--episode must be 0 or more, got {episode}.")
+    draws = Draws.of_episodes(seed, [episode])
+    loaded = prepare_scenario(scenario, overrides, perturb, fidelity, reference)
+    require_backend(loaded, backend)
+    entrant = resolve(controller, loaded)
+    folder = None if out is None else output_folder(out)
+    if folder and loaded.reference.file:
+        written = ["trajectory.csv", *(["flown.aem"] if aem else [])]
+        if Path(loaded.reference.file) in [(folder / name).resolve() for name in written]:
+            raise InputError(
+                f"{loaded.reference.file}: would be overwritten; choose another --out."
+            )
+    trajectory = record(loaded, entrant.build(backend), draws, backend)
+    if folder:
+        _write(folder, loaded, entrant.name, trajectory, aem)
+    return trajectory
+
+
+def trajectory_columns(trajectory: Trajectory) -> dict[str, Floats]:
+    """The columns of trajectory.csv, in SI unless the name says otherwise."""
+    truth, modes = trajectory.truth, trajectory.truth.modal_state.shape[1] // 2
+
+    def split(name: str, values: Floats, labels: Sequence[object] = ()) -> dict[str, Floats]:
+        return {f"{name}_{(labels or range(99))[i]}": column for i, column in enumerate(values.T)}
+
+    return {
+        "t": trajectory.t,
+        **split("q_BN", truth.q_BN),
+        **split("omega_BN_B", truth.omega_BN_B, "xyz"),
+        **split("q_RN", truth.q_RN),
+        **split("omega_RN_R", truth.omega_RN_R, "xyz"),
+        **split("torque", trajectory.torque, "xyz"),
+        "error_deg": np.degrees(truth.angle_error),
+        "rate_error_deg_s": np.degrees(truth.rate_error),
+        **split("wheel_speed", truth.wheel_speeds),
+        **split("eta", truth.modal_state[:, :modes]),
+        **split("eta_rate", truth.modal_state[:, modes:]),
+    }
+
+
+def _write(folder: Path, scenario: Scenario, name: str, trajectory: Trajectory, aem: bool) -> None:
+    from slewlab.reports import plots
+
+    columns = trajectory_columns(trajectory)
+    rows = (row.tolist() for row in np.column_stack(list(columns.values())))
+    write_csv(folder / "trajectory.csv", list(columns), rows)
+    figure = plots.episodes_figure(scenario, {f"{scenario.name}: {name}": trajectory})
+    plots.save(figure, folder / "trajectory.png")
+    if aem:
+        from bsk_envs.profiles import write_aem
+
+        write_aem(
+            folder / "flown.aem",
+            trajectory.t,
+            trajectory.truth.q_BN,
+            scenario.name,
+            _epoch(scenario),
+        )
+
+
+def _epoch(scenario: Scenario) -> datetime | None:
+    """When the flown part of a dated profile begins."""
+    epoch = load_profile(scenario.reference).epoch if scenario.reference.kind == "file" else None
+    return epoch and epoch + timedelta(seconds=scenario.reference.start)

@@ -1,0 +1,50 @@
+"""Summaries and 95 % confidence intervals over episodes."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from agents.metrics import Metrics
+from bsk_envs.arrays import Floats
+
+Interval = tuple[float, float]
+
+
+def summarise(metrics: Metrics) -> dict[str, float | dict[str, float]]:
+    """`convergence`, and the mean, sample deviation, least and greatest of every other metric."""
+    summary: dict[str, float | dict[str, float]] = {
+        "convergence": float(metrics["converged"].mean())
+    }
+    for name, values in metrics.items():
+        if name != "converged":
+            figures = (values.mean(), _deviation(values), values.min(), values.max())
+            summary[name] = dict(
+                zip(("mean", "std", "min", "max"), map(float, figures), strict=True)
+            )
+    return summary
+
+
+def mean_interval(values: Floats) -> Interval:
+    """Student's interval for the mean; a point, if there is one value."""
+    quantile = special.stdtrit(len(values) - 1, 0.975) if len(values) > 1 else 0.0
+    half = float(quantile * _deviation(values) / math.sqrt(len(values)))
+    return float(values.mean()) - half, float(values.mean()) + half
+
+
+def share_interval(flags: Floats, tail: float = 0.025) -> Interval:
+    """The exact (Clopper-Pearson) interval for the share of ones, with `tail` beyond each end."""
+    hits, count = int(flags.sum()), len(flags)
+    low = special.betaincinv(hits, count - hits + 1, tail) if hits else 0.0
+    high = special.betaincinv(hits + 1, count - hits, 1 - tail) if hits < count else 1.0
+    return float(low), float(high)
+
+
+def intervals(metrics: Metrics) -> dict[str, Interval]:
+    """The interval of each entry of `summarise`."""
+    means = {name: mean_interval(values) for name, values in metrics.items() if name != "converged"}
+    return {"convergence": share_interval(metrics["converged"]), **means}
+
+
+def _deviation(values: Floats) -> float:
+    return float(np.std(values, ddof=1)) if len(values) > 1 else 0.0

@@ -1,0 +1,102 @@
+"""Tables on standard output; progress and warnings on standard error."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.table import Table
+from rich.text import Text
+
+from slewlab.reports import tables
+
+if TYPE_CHECKING:
+    from agents.run_folder import RunFolder
+    from slewlab.comparison import Comparison
+
+_LOG_SECONDS = 15
+
+
+def show_table(text: tables.TextTable, align: Any = "right") -> None:
+    """Print a table. In a pipe it is as wide as it needs to be."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for index, title in enumerate(text.header):
+        table.add_column(Text(title), justify=align if index else "left", overflow="fold")
+    for row in text.rows:
+        table.add_row(*map(Text, row))
+    Console(width=None if Console().is_terminal else 400).print(table)
+
+
+def show_comparison(comparison: "Comparison") -> None:
+    """Print a comparison's metrics, its robustness table and where each controller came from."""
+    print(
+        f"{comparison.scenario.name}: {comparison.episodes} episodes of seed {comparison.seed}, "
+        f"back end {comparison.backend}. Means, with 95 % intervals."
+    )
+    show_table(tables.metrics_table(comparison))
+    if comparison.robustness:
+        show_table(tables.robustness_table(comparison))
+    for name, entrant in comparison.entrants.items():
+        print(f"{name}: {entrant.description}")
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[..., None]]:
+    """A function of (done, total, note) that draws a bar, or logs a line now and then in a pipe."""
+    console = Console(stderr=True)
+    columns = (TextColumn(title), BarColumn(20), TaskProgressColumn(), TimeRemainingColumn())
+    bar = Progress(
+        *columns, TextColumn("{task.description}"), console=console, redirect_stdout=False
+    )
+    task, logged_at, last_line = bar.add_task(""), time.monotonic(), ""
+
+    def update(done: int, total: int, note: str = "") -> None:
+        nonlocal logged_at, last_line
+        line = f"{title} {min(done / total, 1):4.0%}  {note}".rstrip()
+        if console.is_terminal:
+            bar.start()
+            bar.update(task, completed=done, total=total, description=note)
+        elif line != last_line and (done >= total or time.monotonic() - logged_at > _LOG_SECONDS):
+            console.print(line, soft_wrap=True, highlight=False)
+            logged_at, last_line = time.monotonic(), line
+
+    try:
+        yield update
+    finally:
+        if bar.live.is_started:
+            bar.stop()
+
+
+@contextmanager
+def training_bar() -> Iterator[Callable[[Any], None]]:
+    """A training watcher that shows convergence and settling so far."""
+    with progress_bar("training") as update:
+
+        def watch(progress: Any) -> None:
+            latest = progress.history[-1]
+            note = f"{progress.steps:,} steps, {tables.percent(latest['converged'])} converge, "
+            name = tables.headline(latest)
+            update(
+                progress.steps, progress.total, f"{note}{tables.LABELS[name]} {latest[name]:.3g}"
+            )
+
+        yield watch
+
+
+def show_run(run: "RunFolder") -> None:
+    """Print how the kept checkpoint did, and what to do next."""
+    history, record = run.read_history(), run.read_record()
+    best = min(history, key=lambda row: row["shortfall"])
+    name = tables.headline(best)
+    print(
+        f"Kept the policy from step {best['steps']:,.0f}: {tables.percent(best['converged'])} "
+        f"converge, {tables.LABELS[name]} {best[name]:.3g}, on the validation episodes."
+    )
+    print(f"Learning curve: {run.learning_curve}")
+    if history[-1]["steps"] < record.recipe.steps:
+        print(f"Paused. Carry on with: slewlab train --resume {run.path}")
+    else:
+        print(f"Next: slewlab export {run.path}")
