@@ -1,5 +1,7 @@
 """Policy networks, described by plain data so that they load without their learner or pickle."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, Literal
 
 import torch
@@ -44,6 +46,10 @@ class Actor(nn.Module):
         activation = ACTIVATIONS[spec.activation]
         if spec.lstm:
             self.lstm = nn.LSTMCell(spec.inputs, spec.lstm)
+        self.context_mask: Tensor
+        mask = (torch.arange(spec.inputs) >= spec.errors).float()
+        self.register_buffer("context_mask", mask, persistent=False)
+        self._constant: Tensor | None = None
         self.network: nn.Module
         if spec.output == "td7":
             self.network = Td7Actor(spec.inputs, 3, spec.hidden[0], activation)
@@ -62,12 +68,23 @@ class Actor(nn.Module):
             observation, cell = self.lstm(observation, state)
             memory = torch.cat([observation, cell], dim=1)
         action = self.network(observation)
-        if spec.errors == spec.inputs:
-            action = action - self.network(observation.new_zeros(1, spec.inputs))
-        elif spec.errors:
-            context = nn.functional.pad(observation[:, spec.errors :], (spec.errors, 0))
-            action = action - self.network(context)
+        if spec.errors:
+            action = action - self._output_at_goal(observation)
         return (torch.tanh(action) if spec.output == "tanh" else action), memory
+
+    def _output_at_goal(self, observation: Tensor) -> Tensor:
+        if self.spec.errors < self.spec.inputs:
+            return self.network(observation * self.context_mask)
+        return self.network(self.context_mask[None]) if self._constant is None else self._constant
+
+    @contextmanager
+    def unchanging(self) -> Iterator[None]:
+        """While the weights stand still, work out once what does not depend on the input."""
+        self._constant = self.network(self.context_mask[None])
+        try:
+            yield
+        finally:
+            self._constant = None
 
     def copy_weights(self, *sources: nn.Module) -> "Actor":
         """Take the tensors of `sources`, in order, as this actor's own."""

@@ -21,14 +21,15 @@ class Policy:
         self.scenario, self.actor = scenario, actor
         self.origin = origin or {}
         """How it was made: its algorithm, steps and command."""
-        self._observer = Observer(scenario)
+        self.observer = Observer(scenario)
         self._limits = TorqueLimits(scenario.spacecraft)
-        self._widths = (3, self._observer.state_size, actor.memory_size)
+        self._widths = (3, self.observer.state_size, actor.memory_size)
         self.state_size = sum(self._widths)
 
     def __call__(self, m: Measurement, state: Array) -> tuple[Array, Array]:
         action, observer_state, memory = unpack(state, *self._widths)
-        observation, observer_state = self._observer(m, action, observer_state)
+        observe = self.observer.quickly if isinstance(state, np.ndarray) else self.observer
+        observation, observer_state = observe(m, action, observer_state)
         action, memory = self._act(observation, memory)
         action = self._limits.limit_action(action)
         return self._limits.to_torque(action), join(action, observer_state, memory)

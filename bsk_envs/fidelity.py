@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from bsk_envs.dynamics.twin import BASILISK_ONLY
-from bsk_envs.orbit import Orbit
 from bsk_envs.errors import require_known
+from bsk_envs.orbit import Orbit
 from bsk_envs.scales import Scales
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.tables import Data, merge, validate

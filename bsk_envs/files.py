@@ -3,8 +3,10 @@
 import codecs
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import platformdirs
 
 from bsk_envs.errors import InputError
 
@@ -58,7 +60,7 @@ def _likely_encodings(data: bytes) -> tuple[str, ...]:
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """A scratch path that replaces `path` only if the block finishes."""
-    scratch = path.with_name(f".partial-{path.name}")
+    scratch = path.with_name(f".partial-{os.getpid()}-{path.name}")
     try:
         yield scratch
         with scratch.open("rb+") as written:
@@ -72,3 +74,11 @@ def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_path(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="\n")
+
+
+def cache_folder() -> Path:
+    """Where tuned gains and compiled loops are kept: $SLEWLAB_CACHE, or the user's cache folder."""
+    folder = Path(os.environ.get("SLEWLAB_CACHE") or platformdirs.user_cache_dir("slewlab"))
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    return folder

@@ -48,9 +48,13 @@ class Measurement:
         rest.q_BN[:, 0] = rest.q_RN[:, 0] = 1
         return rest
 
+    def arrays(self) -> list[Array]:
+        """The fields, in order."""
+        return [getattr(self, name) for name in self.FIELDS]
+
     def map(self, function: Callable[[Array], Array]) -> "Measurement":
         """The measurement with `function` applied to every field."""
-        return Measurement(*(function(getattr(self, name)) for name in self.FIELDS))
+        return Measurement(*map(function, self.arrays()))
 
     @cached_property
     def q_BR(self) -> Array:

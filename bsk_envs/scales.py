@@ -22,6 +22,8 @@ class Scales:
     """The rate at which the wheels fill, from rest; infinite for ideal torque."""
     quickest_time: float
     """√(J/torque) of the lightest inertia that an episode can draw."""
+    response_time: float
+    """A decision period that loses little against continuous control; at least the true one."""
     slew_time: float
     """A bang-bang half turn about the slowest axis, at the mean inertia."""
 
@@ -40,11 +42,13 @@ class Scales:
             top_rate = 1 / load.max(axis=1) / inertia
         acceleration = torque / inertia
         peak = np.minimum(np.sqrt(math.pi * acceleration), top_rate)
+        quickest_time = math.sqrt((np.maximum(lightest, 0.01 * inertia) / torque).min())
         return cls(
             torque=torque,
             inertia=inertia,
             top_rate=top_rate,
-            quickest_time=math.sqrt((np.maximum(lightest, 0.01 * inertia) / torque).min()),
+            quickest_time=quickest_time,
+            response_time=max(quickest_time / 4, scenario.timing.control_period),
             slew_time=float((math.pi / peak + peak / acceleration).max()),
         )
 
@@ -57,8 +61,3 @@ class Scales:
     def rate(self) -> Floats:
         """A typical rate during a slew [rad/s]."""
         return np.minimum(np.sqrt(self.acceleration), self.top_rate)
-
-    @property
-    def response_time(self) -> float:
-        """A decision period [s] short enough to lose little against continuous control."""
-        return self.quickest_time / 4

@@ -7,8 +7,8 @@ from bsk_envs.dynamics import make_dynamics
 from bsk_envs.errors import InputError, require_known
 from bsk_envs.feasibility import warn_if_infeasible
 from bsk_envs.fidelity import at_fidelity
-from bsk_envs.scenario.loading import ScenarioLike, load_scenario
 from bsk_envs.scenario.effects import PERTURBATIONS
+from bsk_envs.scenario.loading import ScenarioLike, load_scenario
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.tables import Data, Overrides, parse_overrides
 

@@ -8,13 +8,16 @@ from torch import Tensor
 
 from agents.actors import Actor, ActorSpec
 from agents.algorithms.differentiable_twin import DifferentiableTwin
+from agents.algorithms.fused_gradient import apply_fused
 from agents.algorithms.learner import Learner
+from agents.algorithms.soap import Soap
 from agents.plan import Plan
-from agents.policy import Policy
 from agents.recipe import ApgRecipe
 from bsk_envs.arrays import Floats
 from bsk_envs.draws import Draws
 from bsk_envs.errors import InputError
+from bsk_envs.fusion.kernel import FusedFunction
+from bsk_envs.limits import TorqueLimits
 from bsk_envs.measurement import Measurement
 from bsk_envs.scales import Scales
 from bsk_envs.tasks.observations import Observer
@@ -22,23 +25,36 @@ from bsk_envs.tasks.rewards import Cost
 from bsk_envs.world import World
 
 
-def episode_cost(world: World, policy: Policy, draws: Draws, steps: int) -> Tensor:
-    """The mean cost per step of a batch of episodes, with its graph."""
-    _, measured = world.reset(draws)
-    state = measured.q_BN.new_zeros(len(draws), policy.state_size)
-    truths, actions = [], []
-    for _ in range(steps):
-        torque, state = policy(measured, state)
-        truth, measured = world.step(torque)
-        truths.append(truth)
-        actions.append(state[:, :3])
-    # Costing all steps at once takes a fraction of the operations.
-    whole = (torch.cat([getattr(truth, name) for truth in truths]) for name in Measurement.FIELDS)
-    return Cost(world.scenario)(Measurement(*whole), torch.cat(actions)).mean()
+class EpisodeCost:
+    """The mean cost per step of flying an actor through a batch of episodes, with its graph."""
+
+    def __init__(self, world: World) -> None:
+        scenario, self._world = world.scenario, world
+        self.observer, self._limits = Observer(scenario), TorqueLimits(scenario.spacecraft)
+        cost, rest = Cost(scenario), Measurement.at_rest(scenario.spacecraft)
+        self._cost = FusedFunction(
+            lambda *inputs: [cost(Measurement(*inputs[:-1]), inputs[-1])],
+            [*(each.shape[1] for each in rest.arrays()), 3],
+        )
+
+    def __call__(self, actor: Actor, draws: Draws, steps: int) -> Tensor:
+        _, measured = self._world.reset(draws)
+        action, state, memory = (
+            measured.q_BN.new_zeros(len(draws), width)
+            for width in (3, self.observer.state_size, actor.memory_size)
+        )
+        history = []
+        for _ in range(steps):
+            observation, state = apply_fused(self.observer.fused, *measured.arrays(), action, state)
+            action, memory = actor(observation, memory)
+            action = self._limits.limit_action(action)
+            truth, measured = self._world.step(self._limits.to_torque(action))
+            history.append((*truth.arrays(), action))
+        return apply_fused(self._cost, *map(torch.cat, zip(*history, strict=True)))[0].mean()
 
 
 class ApgLearner(Learner):
-    """A round is one batch of fresh episodes and one step of Adam."""
+    """A round is one batch of fresh episodes and one step of the optimiser."""
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
@@ -50,7 +66,10 @@ class ApgLearner(Learner):
             raise InputError(f"apg needs the 'tuned' reward; '{scenario.reward.name}' has jumps.")
         self._recipe, self.steps = recipe, 0
         torch.manual_seed(plan.seed)
-        observer = Observer(scenario)
+        twin = DifferentiableTwin(scenario, recipe.envs)
+        twin.shape_gradient = self._tame
+        self._cost = EpisodeCost(World(scenario, recipe.envs, twin))
+        observer = self._cost.observer
         self.networks = self._actor = Actor(
             ActorSpec(
                 inputs=observer.size,
@@ -60,18 +79,15 @@ class ApgLearner(Learner):
                 errors=observer.error_size,
             )
         )
-        self._policy = Policy(scenario, self._actor)
-        self._optimizer = torch.optim.Adam(self._actor.parameters(), betas=(0.9, 0.99), fused=True)
-        twin = DifferentiableTwin(scenario, recipe.envs)
-        twin.shape_gradient = self._tame
-        self._world = World(scenario, recipe.envs, twin)
+        self._optimizer = Soap(self._actor.parameters())
         self._rate = Scales.of(scenario).rate
 
     def iterate(self) -> dict[str, float]:
         plan, envs = self.plan, self._recipe.envs
         first = self.steps // plan.episode_steps
         draws = Draws.of_episodes(plan.seed, np.arange(first, first + envs), "training")
-        cost = episode_cost(self._world, self._policy, draws, plan.episode_steps)
+        with self._actor.unchanging():
+            cost = self._cost(self._actor, draws, plan.episode_steps)
         self._optimizer.zero_grad()
         cost.backward()
         size = torch.nn.utils.clip_grad_norm_(self._actor.parameters(), self._recipe.max_grad_norm)

@@ -1,30 +1,13 @@
 """PPO from Stable-Baselines3, and its recurrent form from sb3-contrib."""
 
-import numpy as np
 import torch
 from sb3_contrib import RecurrentPPO
-from stable_baselines3 import PPO
-from stable_baselines3.common.callbacks import BaseCallback
 
 from agents.actors import Actor
+from agents.algorithms.lean_ppo import LeanPPO
 from agents.algorithms.sb3 import Sb3Learner
 from agents.plan import Plan
 from agents.recipe import PpoRecipe, RecurrentPpoRecipe
-
-
-class BootstrapTogether(BaseCallback):
-    """Adds γ V(last state) to truncated episodes in one pass; SB3 would take one pass each."""
-
-    def _on_step(self) -> bool:
-        infos = self.locals["infos"]
-        ended = np.flatnonzero(self.locals["dones"])
-        rows = [row for row in ended if infos[row]["TimeLimit.truncated"]]
-        if rows:
-            last = np.stack([infos[row].pop("terminal_observation") for row in rows])
-            with torch.no_grad():
-                values = self.locals["self"].policy.predict_values(torch.from_numpy(last))
-            self.locals["rewards"][rows] += self.locals["self"].gamma * values[:, 0].numpy()
-        return True
 
 
 class PpoLearner(Sb3Learner):
@@ -45,8 +28,7 @@ class PpoLearner(Sb3Learner):
             policy_kwargs["lstm_hidden_size"] = self._lstm
             self.build(RecurrentPPO, "MlpLstmPolicy", policy_kwargs, **settings)
         else:
-            self.build(PPO, "MlpPolicy", policy_kwargs, **settings)
-            self.callback = BootstrapTogether()
+            self.build(LeanPPO, "MlpPolicy", policy_kwargs, **settings)
         self.round_steps = recipe.n_steps * recipe.envs
 
     def actor(self) -> Actor:

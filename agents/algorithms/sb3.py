@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 
 from agents.actors import ACTIVATIONS, Actor, ActorSpec
@@ -19,7 +18,6 @@ class Sb3Learner(Learner):
 
     model: Any
     round_steps: int
-    callback: BaseCallback | None = None
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
@@ -59,7 +57,7 @@ class Sb3Learner(Learner):
 
     def iterate(self) -> dict[str, float]:
         steps = min(self.round_steps, self.plan.recipe.steps - self.steps)
-        self.model.learn(steps, self.callback, log_interval=None, reset_num_timesteps=False)
+        self.model.learn(steps, log_interval=None, reset_num_timesteps=False)
         self.steps = self.model.num_timesteps
         return {name: float(value) for name, value in self.model.logger.name_to_value.items()}
 

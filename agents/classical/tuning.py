@@ -3,12 +3,9 @@
 import hashlib
 import json
 import math
-import os
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
-import platformdirs
 from scipy.stats import qmc
 
 from agents.classical.laws import make_law
@@ -17,7 +14,7 @@ from agents.rollout import fly
 from bsk_envs.arrays import Floats
 from bsk_envs.draws import Draws
 from bsk_envs.dynamics.twin import on_twin
-from bsk_envs.files import write_text
+from bsk_envs.files import cache_folder, write_text
 from bsk_envs.scales import Scales
 from bsk_envs.scenario.model import Scenario
 
@@ -49,13 +46,11 @@ def tuned_gains(name: str, scenario: Scenario) -> Gains:
         "reward",
     }
     key = f"{_SEARCH_VERSION} {name} {nominal.model_dump_json(exclude=labels)}"
-    folder = Path(os.environ.get("SLEWLAB_CACHE") or platformdirs.user_cache_dir("slewlab"))
-    path = folder / f"gains-{hashlib.sha256(key.encode()).hexdigest()[:24]}.json"
+    path = cache_folder() / f"gains-{hashlib.sha256(key.encode()).hexdigest()[:24]}.json"
     with suppress(OSError, ValueError):
         return dict(json.loads(path.read_text()))
     gains = search(name, nominal)
     with suppress(OSError):  # a read-only home only costs the search next time
-        folder.mkdir(parents=True, exist_ok=True)
         write_text(path, json.dumps(gains))
     return gains
 

@@ -63,7 +63,7 @@ class BatchedTask:
         self._referee.reset(truth, rows)
         self.time_limits[rows] = self.episode_steps
         fresh = np.zeros((count, self.observer.state_size))
-        values, self._memory[rows] = self.observer(measured, np.zeros((count, 3)), fresh)
+        values, self._memory[rows] = self.observer.quickly(measured, np.zeros((count, 3)), fresh)
         return _bounded(values)
 
     def step(self, actions: ArrayLike) -> Transition:
@@ -73,7 +73,7 @@ class BatchedTask:
             raise InputError(f"actions must have shape ({self.size}, 3), got {action.shape}.")
         action = self._limits.limit_action(action)
         truth, measured = self.world.step(self._limits.to_torque(action))
-        values, self._memory = self.observer(measured, action, self._memory)
+        values, self._memory = self.observer.quickly(measured, action, self._memory)
         outcome = self._referee(truth, action)
         truncated = (self.world.steps >= self.time_limits) & ~outcome.terminated
         return Transition(_bounded(values), outcome.reward, outcome.terminated, truncated, truth)

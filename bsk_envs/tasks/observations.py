@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from bsk_envs.arrays import Array, join
+from bsk_envs.arrays import Array, Floats, join
+from bsk_envs.fusion.kernel import FusedFunction
 from bsk_envs.limits import TorqueLimits
 from bsk_envs.measurement import Measurement
 from bsk_envs.scales import Scales
@@ -49,6 +51,7 @@ class Observer:
         self._widths += [block.state_size for block in self._blocks]
         self.state_size = sum(self._widths)
         at_goal = Measurement.at_rest(scenario.spacecraft)
+        self._input_widths = [*(each.shape[1] for each in at_goal.arrays()), 3, self.state_size]
         widths = [
             block(at_goal, np.zeros((1, 3)), np.zeros((1, block.state_size)))[0].shape[1]
             for block in self._blocks
@@ -67,6 +70,18 @@ class Observer:
         if self._sees_modes:
             values.append(m.modal_state)
         return join(*values), join(estimator_state, *states)
+
+    @cached_property
+    def fused(self) -> FusedFunction:
+        """The same as one compiled loop over a measurement's arrays, the action and the state."""
+        return FusedFunction(
+            lambda *inputs: self(Measurement(*inputs[:-2]), *inputs[-2:]), self._input_widths
+        )
+
+    def quickly(self, m: Measurement, action: Floats, state: Floats) -> tuple[Floats, ...]:
+        """What a call gives, through the compiled loop."""
+        inputs = (*m.arrays(), action, state)
+        return self.fused(*[inputs[index] for index in self.fused.used])
 
 
 def _blocks(scenario: Scenario) -> tuple[list[Block], list[Block]]:

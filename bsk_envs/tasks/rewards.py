@@ -12,6 +12,8 @@ from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.spacecraft import Spacecraft
 
 THESIS_EFFORT = 0.5
+TUNED_EFFORT = 0.2
+"""Too little to slow a slew, and enough to stop chatter at the goal."""
 
 
 def vibration_energy(spacecraft: Spacecraft, modal_state: Array) -> Array:
@@ -23,8 +25,8 @@ def vibration_energy(spacecraft: Spacecraft, modal_state: Array) -> Array:
 class Cost:
     """What our reward charges for a step; differentiable, so it is also the loss of `apg`.
 
-    The logarithm pays the same for each halving of the error, down to the requirement, which
-    stands in for settling time. A moving reference is paid for down to a hundredth of that.
+    The logarithm pays the same for each halving of the error, and a smooth step at the requirement
+    counts the time spent outside it. A moving reference is paid for down to a hundredth of that.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -32,7 +34,7 @@ class Cost:
         self._angle, self._rate = scenario.requirements.angle, scenario.requirements.rate
         if scenario.reference.is_moving:
             self._angle, self._rate = self._angle / 100, self._rate / 2
-        self._effort = scenario.reward.effort or 0.0
+        self._effort = TUNED_EFFORT if scenario.reward.effort is None else scenario.reward.effort
 
     def __call__(self, truth: Measurement, action: Array) -> Array:
         """The cost of each episode's step: 0 at the goal, and about 10 far from it."""
@@ -41,7 +43,9 @@ class Cost:
         if scenario.reference.is_rate:
             cost = xp.sqrt(1 + 100 * rate * rate) / 60 - 1 / 60
         else:
-            cost = xp.log1p((truth.angle_error / self._angle) ** 2 + rate * rate)
+            angle = truth.angle_error / self._angle
+            miss = angle * angle + rate * rate
+            cost = xp.log1p(angle * angle + 0.1 * rate * rate) / 2 + 3 * miss / (2 + miss)
         if self._effort:
             cost = cost + self._effort * xp.sqrt(dot(action, action)[:, 0] + 1e-4)
         if scenario.reward.vibration:

@@ -6,7 +6,6 @@ from typing import Any
 
 import jinja2
 
-
 from bsk_envs.files import write_text
 
 _TEMPLATES = jinja2.Environment(

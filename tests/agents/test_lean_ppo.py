@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+import torch
+from stable_baselines3 import PPO
+
+from agents.algorithms.lean_ppo import LeanPPO
+from agents.vec_env import AttitudeVecEnv
+
+
+@pytest.mark.parametrize("settings", [{}, {"ent_coef": 0.01, "target_kl": 0.002}])
+def test_it_computes_what_stable_baselines3_does(settings):
+    """SB3 bootstraps through time limits, so equal returns show that we do too."""
+    models = []
+    for algorithm in (PPO, LeanPPO):
+        env = AttitudeVecEnv("innocube", 8, episode_steps=5, reward_scale=0.1)
+        model = algorithm("MlpPolicy", env, 3e-3, n_steps=12, batch_size=32, seed=1, **settings)
+        models.append(model.learn(3 * 96))
+    stock, lean = models
+    returns = lean.rollout_buffer.returns.T.ravel()
+    np.testing.assert_allclose(returns, stock.rollout_buffer.returns.ravel(), atol=1e-3)
+    torch.testing.assert_close(
+        lean.policy.state_dict(), stock.policy.state_dict(), atol=2e-4, rtol=0
+    )
+    assert lean._n_updates == stock._n_updates
+
+
+def test_the_vec_env_reports_time_limits_as_truncation():
+    env = AttitudeVecEnv("innocube", 4)
+    env.seed(0)
+    env.reset()
+    for _ in range(50):
+        observation, _, ended, infos = env.step(np.zeros((4, 3)))
+    assert ended.all()
+    assert all(info["TimeLimit.truncated"] for info in infos)
+    assert not np.allclose(infos[0]["terminal_observation"], observation[0])

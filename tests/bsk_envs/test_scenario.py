@@ -1,0 +1,137 @@
+import math
+
+import numpy as np
+import pytest
+
+from bsk_envs import InputError, ScenarioWarning, load_scenario, preset_names
+from bsk_envs.feasibility import warn_if_infeasible
+from bsk_envs.scenario.units import to_si
+
+WHEELS = "".join(
+    f'[[spacecraft.wheels]]\naxis = {axis}\ninertia = 2e-5\nmax_torque = "4 mN·m"\n'
+    'max_speed = "6000 rpm"\n'
+    for axis in ([1, 0, 0], [0, 1, 0], [0, 0, 2])
+)
+OWN = f'extends = "innocube"\n\n[spacecraft]\ninertia = [0.05, 0.06, 0.02]\n\n{WHEELS}'
+
+
+def load_text(folder, text, encoding="utf-8"):
+    path = folder / "own.toml"
+    path.write_bytes(text.encode(encoding))
+    return load_scenario(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "unit", "expected"),
+    [
+        ("4 mNm", "N*m", 4e-3),
+        ("4mN·m", "N*m", 4e-3),
+        ("0,2 N m", "N*m", 0.2),
+        ("6000 RPM", "rad/s", 200 * math.pi),
+        ("0.1°/s", "rad/s", math.radians(0.1)),
+        ("200 g cm²", "kg*m^2", 2e-5),
+        ("3 kgm2", "kg*m^2", 3),
+        ("50 Nms", "N*m*s", 50),
+        ("2 min", "s", 120),
+        ("36 arcsec", "rad", math.radians(0.01)),
+        ("3 %", "", 0.03),
+        ("1e-3", "s", 1e-3),
+    ],
+)
+def test_units(text, unit, expected):
+    assert to_si(text, unit) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "value", ["5 Hz", "4 kg", "6,000 rpm", "fast", "1 rad/s**9**9", True, "nan"]
+)
+def test_wrong_rates_are_refused(value):
+    with pytest.raises(ValueError, match=r"unit|comma|expected"):
+        to_si(value, "rad/s")
+
+
+@pytest.mark.parametrize("name", preset_names())
+@pytest.mark.filterwarnings("error")
+def test_presets_are_feasible_and_survive_json(name):
+    scenario = load_scenario(name)
+    warn_if_infeasible(scenario)
+    assert type(scenario).model_validate_json(scenario.model_dump_json()) == scenario
+
+
+def test_extends_replaces_wheels_and_keeps_the_rest(tmp_path):
+    scenario = load_text(tmp_path, OWN)
+    assert scenario.name == "own"
+    np.testing.assert_allclose(scenario.spacecraft.wheel_values("max_torque"), 0.004)
+    np.testing.assert_allclose(scenario.spacecraft.wheel_axes, np.eye(3))
+    assert scenario.timing == load_scenario("innocube").timing
+
+
+def test_another_spacecraft_inherits_neither_gains_nor_ideal_torque(tmp_path):
+    scenario = load_text(tmp_path, OWN.replace("innocube", "cubesat6u-slerp"))
+    assert scenario.controllers.qrf is None
+    assert scenario.spacecraft.max_torque is None
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_encodings_and_crlf(tmp_path, encoding):
+    assert load_text(tmp_path, OWN.replace("\n", "\r\n"), encoding) == load_text(tmp_path, OWN)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("0.05, 0.06, 0.02", "0.01, 0.06, 0.02", "spacecraft.inertia: breaks the triangle"),
+        ("0.05, 0.06, 0.02", "0.05, 0.06, -0.02", "not positive definite"),
+        ("0.05, 0.06, 0.02", "[1, 0.1, 0], [0, 1, 0], [0, 0, 1]", "not symmetric"),
+        ("0.05, 0.06, 0.02", "nan, 0.06, 0.02", "finite"),
+        ("0.05, 0.06, 0.02", "0.05, 0.06", "three principal moments"),
+        ("inertia = [", "inertai = [", "Did you mean 'inertia'"),
+        ("innocube", "inocube", "Did you mean 'innocube'"),
+        ("innocube", "own.toml", "circle"),
+        ("4 mN·m", "4 kg", r"wheels\[0\].max_torque: the unit 'kg' does not convert"),
+        ("[0, 0, 2]", "[1, 1, 0]", "do not span three axes"),
+        ("[0, 0, 2]", "[0, 0, 0]", "no direction"),
+        ("2e-5", "2e-1", "more inertia than the whole"),
+        ("[spacecraft]", "[spacecraft", "not valid TOML"),
+        ("[spacecraft]", "format = 2\n[spacecraft]", "upgrade"),
+        ("[spacecraft]", "timing.integration_step = 0.3\n[spacecraft]", "must divide"),
+        ("[spacecraft]", "reward.name = 'slw'\n[spacecraft]", "Did you mean 'slew'"),
+    ],
+)
+def test_faults_name_the_file_and_the_cause(tmp_path, old, new, message):
+    with pytest.raises(InputError, match=message) as caught:
+        load_text(tmp_path, OWN.replace(old, new))
+    assert "own.toml" in str(caught.value)
+
+
+def test_a_huge_file_is_refused(tmp_path):
+    with pytest.raises(InputError, match="past the limit"):
+        load_text(tmp_path, OWN + "#" * 1_000_000)
+
+
+def test_set_reaches_any_field():
+    changes = ["timing.duration=2 min", "spacecraft.wheels[1].max_torque=1e-3", "task.tumble=0.1"]
+    scenario = load_scenario("innocube", changes)
+    assert scenario.timing.steps == 120
+    assert scenario.spacecraft.wheel_values("max_torque").tolist() == [0.002, 0.001, 0.002]
+    assert scenario.task.tumble == 0.1
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("timing.duration", "key.path=value"),
+        ("timing.durtion=3", "Did you mean 'duration'"),
+        ("spacecraft.wheels.7.axis=[1,0,0]", "index from 0 to 2"),
+        ("timing.duration.x=3", "not a table"),
+        ("timing.duration=inf", "finite"),
+    ],
+)
+def test_bad_set(change, message):
+    with pytest.raises(InputError, match=message):
+        load_scenario("innocube", [change])
+
+
+def test_too_short_an_episode_is_warned_of():
+    with pytest.warns(ScenarioWarning, match="timing.duration"):
+        warn_if_infeasible(load_scenario("largesat", {"timing.duration": 50}))

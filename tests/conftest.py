@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+
+# Before NumPy and torch load: the tests run side by side, and thread pools only fight.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+_CACHE = Path(__file__).parent.parent / ".pytest_cache" / "slewlab"
+os.environ.setdefault("SLEWLAB_CACHE", str(_CACHE))
+
+import hypothesis  # noqa: E402
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+
+from bsk_envs import load_scenario  # noqa: E402
+
+hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(params=["basilisk", "twin"])
+def backend(request):
+    return request.param
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture(scope="session")
+def skewed():
+    """50 kg with products of inertia and four wheels in a pyramid."""
+    wheel = {"inertia": 1e-3, "max_torque": 0.02, "max_speed": "6000 rpm"}
+    axes = [[1, 1, 1], [-1, 1, 1], [-1, -1, 1], [1, -1, 1]]
+    changes = {
+        "spacecraft.mass": 50,
+        "spacecraft.inertia": [[2.5, 0.1, -0.2], [0.1, 3.0, 0.15], [-0.2, 0.15, 2.0]],
+        "spacecraft.wheels": [{**wheel, "axis": axis} for axis in axes],
+        "randomisation.inertia": "none",
+        "timing.duration": 120,
+    }
+    return load_scenario("innocube", changes)
