@@ -31,6 +31,8 @@ class ActorSpec(Table):
     hidden: Hidden
     activation: Activation
     output: Literal["linear", "tanh", "td7"] = "linear"
+    reach: float = 1.0
+    """The range of a tanh output, before clipping."""
     lstm: Width | None = None
     errors: int = 0
     """If set, the action is zero whenever this many leading inputs are: no steady error."""
@@ -70,7 +72,7 @@ class Actor(nn.Module):
         action = self.network(observation)
         if spec.errors:
             action = action - self._output_at_goal(observation)
-        return (torch.tanh(action) if spec.output == "tanh" else action), memory
+        return (spec.reach * torch.tanh(action) if spec.output == "tanh" else action), memory
 
     def _output_at_goal(self, observation: Tensor) -> Tensor:
         if self.spec.errors < self.spec.inputs:

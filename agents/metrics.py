@@ -4,6 +4,7 @@ from collections.abc import Container
 
 import numpy as np
 
+from agents.step_response import StepResponses
 from bsk_envs.arrays import Floats, dot, norm
 from bsk_envs.measurement import Measurement
 from bsk_envs.scenario.model import Scenario
@@ -34,6 +35,7 @@ class Scorekeeper:
         self._best = first.angle_error
         self._peak_rate = np.zeros(size)
         names = ("return", "base_return", "length", "effort", "axis_effort", "tracking", "iae")
+        self._responses = StepResponses(scenario, first) if scenario.reference.is_rate else None
         self._sums = {name: np.zeros(size) for name in names}
 
     def _is_within(self, truth: Measurement) -> np.ndarray:
@@ -52,7 +54,8 @@ class Scorekeeper:
         sums["axis_effort"] += np.abs(torque) @ np.full(3, 1 / 3)
         if self._step > self._steps - self._window:
             sums["tracking"] += truth.angle_error
-        if self._scenario.reference.is_rate:
+        if self._responses:
+            self._responses.record(truth)
             # The trapezoid rule, against the command that was in force during the step.
             for omega in (self._last.omega_BN_B, truth.omega_BN_B):
                 sums["iae"] += np.abs(omega - self._last.omega_RN_R) @ np.full(3, 0.5)
@@ -80,8 +83,8 @@ class Scorekeeper:
         }
         if scenario.reference.is_moving:
             metrics["tracking_error_deg"] = np.degrees(sums["tracking"] / self._window)
-        if scenario.reference.is_rate:
-            metrics["rate_iae_rad"] = sums["iae"] * period
+        if self._responses:
+            metrics |= {"rate_iae_rad": sums["iae"] * period, **self._responses.metrics()}
         if scenario.spacecraft.modes:
             energy = vibration_energy(scenario.spacecraft, self._last.modal_state)
             metrics["vibration_energy_j"] = energy

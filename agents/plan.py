@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from pathlib import Path
 
 from agents.recipe import Recipe
 from bsk_envs.scales import Scales
@@ -25,6 +26,8 @@ class Plan:
     reward_scale: float
     seed: int
     backend: str
+    folder: Path | None = None
+    """The run's folder, once it has one."""
 
     def learning_rate(self, steps: int) -> float:
         """The scheduled learning rate after `steps` steps."""
@@ -33,7 +36,9 @@ class Plan:
         return self.recipe.learning_rate * remaining**power
 
 
-def make_plan(scenario: Scenario, recipe: Recipe, seed: int, backend: str) -> Plan:
+def make_plan(
+    scenario: Scenario, recipe: Recipe, seed: int, backend: str, folder: Path | None = None
+) -> Plan:
     """Size training from the spacecraft's inertia, torque and control period."""
     timing, scales = scenario.timing, Scales.of(scenario)
     episode_steps, hold = timing.steps, 1
@@ -53,13 +58,13 @@ def make_plan(scenario: Scenario, recipe: Recipe, seed: int, backend: str) -> Pl
     )
     gamma = 1 - 2.6 / episode_steps if recipe.gamma is None else recipe.gamma
     reward_scale = max(1 - gamma, 1e-3) if scenario.reward.name == "tuned" else 1.0
-    return Plan(recipe, scenario, episode_steps, gamma, reward_scale, seed, backend)
+    return Plan(recipe, scenario, episode_steps, gamma, reward_scale, seed, backend, folder)
 
 
 def _manoeuvre_time(scenario: Scenario, scales: Scales) -> float:
     if scenario.reference.is_rate:
-        largest = max(abs(rate) for command in scenario.reference.commands for rate in command.rate)
-        return largest / scales.acceleration.min() / 2 + 2 * scenario.actuators.ramp_time
+        speeding_up = scenario.reference.largest_rate / scales.acceleration.min()
+        return speeding_up / 2 + 2 * scenario.actuators.ramp_time
     return scales.slew_time + scenario.task.tumble / scales.acceleration.min()
 
 

@@ -41,7 +41,7 @@ class Recipe(Table):
     episode_slews: Annotated[_Positive | None, _AUTO] = None
     decisions: Annotated[_Count | None, _AUTO] = None
     evaluate_every: Annotated[_Count | None, _AUTO] = None
-    evaluate_episodes: Annotated[int, Field(gt=0, le=100_000)] = 256
+    evaluate_episodes: Annotated[Annotated[int, Field(gt=0, le=100_000)] | None, _AUTO] = None
     select: Literal["task", "return", "last"] = "task"
     scenario: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies it)
 
@@ -105,7 +105,7 @@ class Td7Recipe(_DelayedRecipe):
     use_checkpoints: bool = True
     steps_before_checkpointing: _Count = 750_000
     late_assessment_episodes: _Count = 20
-    reset_weight: _Fraction = 0.9
+    reset_weight: _Positive = 0.9
 
 
 class ApgRecipe(Recipe):
@@ -115,6 +115,18 @@ class ApgRecipe(Recipe):
     episode_clip: _Positive = 5.0
 
 
+class InverseModelRecipe(Recipe):
+    """Arzberger's inverse model. `steps` counts epochs, and `sample_time` is in s."""
+
+    samples: Annotated[int, Field(gt=0, le=1_000_000)] = 1_000
+    samples_file: str | None = None
+    batch_size: _Count = 250
+    optimiser: Literal["sgd", "adagrad", "rmsprop"] = "adagrad"
+    sample_time: _Positive = 0.5
+    pulse_time: tuple[_Positive, _Positive] = (0.5, 5.0)
+    zero_at_goal: bool = False
+
+
 RECIPE_TYPES: dict[str, type[Recipe]] = {
     "ppo": PpoRecipe,
     "recurrent-ppo": RecurrentPpoRecipe,
@@ -122,6 +134,7 @@ RECIPE_TYPES: dict[str, type[Recipe]] = {
     "td3": Td3Recipe,
     "td7": Td7Recipe,
     "apg": ApgRecipe,
+    "inverse-model": InverseModelRecipe,
 }
 
 
@@ -133,6 +146,10 @@ def recipe_names(algo: str) -> list[str]:
 def parse_recipe(data: Data, source: str) -> Recipe:
     """A validated recipe of the type that its `algo` names."""
     require_known("algorithm", str(data.get("algo")), RECIPE_TYPES)
+    if data["algo"] == "inverse-model" and "epochs" in data:
+        data = {key: value for key, value in data.items() if key != "epochs"} | {
+            "steps": data["epochs"]
+        }
     return validate(RECIPE_TYPES[data["algo"]], data, source)
 
 

@@ -23,6 +23,8 @@ class Instant:
     truth: Measurement
     measured: Measurement
     torque: Floats
+    state: Floats
+    """The controller's, after this step."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ def closed_loop(
         if not np.isfinite(wanted).all():
             raise SimulationError(f"the controller's torque is not finite at control step {step}.")
         torque = limits.limit(np.asarray(wanted, np.float64))
-        yield Instant(truth, measured, torque)
+        yield Instant(truth, measured, torque, state)
         if step < steps:
             truth, measured = world.step(torque)
 

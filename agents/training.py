@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from torch.utils.tensorboard import SummaryWriter
 
 from agents.algorithms.apg import ApgLearner
+from agents.algorithms.inverse_model import InverseModelLearner
 from agents.algorithms.learner import Learner, Snapshot
 from agents.algorithms.off_policy import SacLearner, Td3Learner, Td7Learner
 from agents.algorithms.ppo import PpoLearner
@@ -21,7 +22,6 @@ from agents.learning_curve import plot_learning_curve
 from agents.metrics import shortfall
 from agents.plan import make_plan
 from agents.policy import Policy
-from agents.rollout import fly
 from agents.run_folder import (
     History,
     RunFolder,
@@ -31,7 +31,7 @@ from agents.run_folder import (
     read_snapshot,
     write_snapshot,
 )
-from bsk_envs.draws import Draws
+from agents.validation import Validation
 from bsk_envs.errors import InputError
 
 LEARNERS: dict[str, Callable[..., Learner]] = {
@@ -41,10 +41,10 @@ LEARNERS: dict[str, Callable[..., Learner]] = {
     "td3": Td3Learner,
     "td7": Td7Learner,
     "apg": ApgLearner,
+    "inverse-model": InverseModelLearner,
 }
 _EVALUATIONS = 25
 _CHECKPOINT_SECONDS = 15.0
-_BASILISK_EVALUATION_EPISODES = 16
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,7 @@ def start_run(folder: RunFolder, record: RunRecord) -> None:
             weights = Snapshot()
             weights.put("networks", learner.networks.state_dict())
             write_snapshot(folder.initial_weights, weights)
+        learner.save_data(folder.path)
         folder.write_record(record)
 
 
@@ -91,7 +92,7 @@ def continue_run(folder: RunFolder, watcher: Watcher | None = None, threads: int
 class _Trainer:
     def __init__(self, folder: RunFolder, record: RunRecord) -> None:
         self._folder, self._record, self._recipe = folder, record, record.recipe
-        self._learner = _make_learner(record)
+        self._learner = _make_learner(record, folder.path)
         self._history: History = []
         self._seconds = 0.0
         if folder.checkpoint.exists():
@@ -103,10 +104,7 @@ class _Trainer:
         self._best = np.inf
         if folder.best_policy.exists():
             self._best = read_snapshot(folder.best_policy).values["shortfall"]
-        # Judged as it will be flown, and paid as the scenario pays, with the recipe's perturbations.
-        self._trial = record.training.model_copy(
-            update={"reward": record.scenario.reward, "reference": record.scenario.reference}
-        )
+        self._validation = Validation(record)
 
     def train(self, should_stop: Callable[[Progress], bool]) -> bool:
         learner, total = self._learner, self._recipe.steps
@@ -143,13 +141,8 @@ class _Trainer:
         return Policy(self._record.training, self._learner.actor(), origin)
 
     def _evaluate(self, board: SummaryWriter, figures: dict[str, float]) -> None:
-        record, steps, policy = self._record, self._learner.steps, self._policy()
-        episodes = self._recipe.evaluate_episodes
-        if record.backend == "basilisk":
-            episodes = min(episodes, _BASILISK_EVALUATION_EPISODES)
-        draws = Draws.of_episodes(record.seed, np.arange(episodes), "validation")
-        longest = min(self._trial.timing.steps, max(2_000, 2 * self._flown_steps()))
-        metrics = fly(self._trial, policy, draws, record.backend, longest)
+        steps, policy = self._learner.steps, self._policy()
+        metrics = self._validation.fly(policy)
         means = {name: float(values.mean()) for name, values in metrics.items()}
         ranks = {
             "task": float(shortfall(metrics).mean()),
@@ -158,6 +151,7 @@ class _Trainer:
         }
         rank = ranks[self._recipe.select]
         self._history.append({"steps": steps, "seconds": self._seconds, **means, "shortfall": rank})
+        self._folder.write_history(self._history)
         for name, value in ({f"evaluation/{k}": v for k, v in means.items()} | figures).items():
             board.add_scalar(name, value, steps)
         if rank < self._best:
@@ -166,12 +160,6 @@ class _Trainer:
             snapshot.values["shortfall"] = rank
             write_snapshot(self._folder.best_policy, snapshot)
 
-    def _flown_steps(self) -> int:
-        """A training episode's length in true control periods."""
-        plan = self._learner.plan
-        hold = plan.scenario.timing.control_period / self._trial.timing.control_period
-        return round(plan.episode_steps * hold)
-
     def _checkpoint(self) -> None:
         snapshot = self._learner.snapshot()
         snapshot.values |= {"history": self._history, "seconds": self._seconds}
@@ -179,8 +167,8 @@ class _Trainer:
         self._folder.write_history(self._history)
 
 
-def _make_learner(record: RunRecord) -> Learner:
-    plan = make_plan(record.training, record.recipe, record.seed, record.backend)
+def _make_learner(record: RunRecord, folder: Path | None = None) -> Learner:
+    plan = make_plan(record.training, record.recipe, record.seed, record.backend, folder)
     return LEARNERS[record.recipe.algo](plan)
 
 

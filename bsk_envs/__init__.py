@@ -26,6 +26,8 @@ ENV_IDS = {
     "cubesat6u-squad": "bsk_envs/CubeSat6U-Squad-v0",
     "envisat": "bsk_envs/Envisat-v0",
     "envisat-flex": "bsk_envs/EnvisatFlex-v0",
+    "cubesat-rate": "bsk_envs/CubeSatRate-v0",
+    "pyramid-rate": "bsk_envs/PyramidRate-v0",
 }
 
 

@@ -48,3 +48,8 @@ def norm(x: Array) -> Array:
 def as_numpy(x: Array) -> Floats:
     """The values of `x`, cut off from any gradient."""
     return x if isinstance(x, np.ndarray) else x.detach().numpy()
+
+
+def sign(x: Array) -> Array:
+    """-1, 0 or 1. array-api-compat's version for torch traces into dynamic shapes."""
+    return x.sign() if hasattr(x, "sign") else namespace(x).sign(x)

@@ -6,7 +6,7 @@ relative to frame N, as in Basilisk; angles are in rad.
 
 import numpy as np
 
-from bsk_envs.arrays import Array, Floats, dot, join, like, namespace, norm, transform
+from bsk_envs.arrays import Array, Floats, dot, join, like, namespace, norm, sign, transform
 
 
 class _Bilinear:
@@ -61,8 +61,7 @@ def relative(q_BN: Array, q_RN: Array) -> Array:
 
 def canonical(q: Array) -> Array:
     """Whichever of q and -q has its first non-zero component positive, so 180° is no tie."""
-    xp = namespace(q)
-    return q * xp.sign(transform(xp.sign(q), np.array([[8.0], [4.0], [2.0], [1.0]])))
+    return q * sign(transform(sign(q), np.array([[8.0], [4.0], [2.0], [1.0]])))
 
 
 def nearest(q: Array, previous: Array) -> Array:

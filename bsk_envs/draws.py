@@ -58,6 +58,17 @@ class Draws:
         return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
+@dataclass(frozen=True)
+class ChosenStarts(Draws):
+    """Episodes whose first attitude error and inertia [kg·m²] are given; the rest is drawn."""
+
+    q_BR: Floats
+    inertia: Floats
+
+    def take(self, rows: Rows) -> "ChosenStarts":
+        return ChosenStarts(self.keys[rows], self.q_BR[rows], self.inertia[rows])
+
+
 @njit(cache=True, inline="always")
 def _mix(state: np.uint64, counter: np.uint64) -> np.uint64:
     z = state + (counter + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)

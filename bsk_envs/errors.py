@@ -1,6 +1,7 @@
 """The errors that users are meant to read."""
 
 import difflib
+import importlib.util
 from collections.abc import Iterable
 
 
@@ -34,3 +35,11 @@ def require_known(kind: str, name: str, known: Iterable[str]) -> None:
     names = list(known)
     if name not in names:
         raise InputError(f"unknown {kind} '{name}'. {suggestion(name, names)}")
+
+
+def require_extra(module: str, extra: str, feature: str) -> None:
+    """Raise InputError unless an optional dependency is installed."""
+    if importlib.util.find_spec(module) is None:
+        raise InputError(
+            f"{feature} needs the '{extra}' extra. In slewlab's folder: pip install \".[{extra}]\""
+        )

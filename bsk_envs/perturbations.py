@@ -24,12 +24,13 @@ def random_turn(scenario: Scenario, name: Perturbation, draws: Draws, attempt: i
 def effect_strength(scenario: Scenario, name: str, draws: Draws) -> Floats:
     """A column of factors on a hardware effect: 1, or a draw if `randomisation.effects` is on.
 
-    Half of the randomised episodes are free of every effect, so that a policy stays sharp on ideal
-    hardware. In the rest each effect is between 0 and 1.5 times its stated size.
+    In an episode with effects, each is between 0 and 1.5 times its stated size. The other episodes
+    are free of them all, so that a policy stays sharp on ideal hardware.
     """
     if not scenario.randomisation.effects:
         return np.ones((len(draws), 1))
-    return 1.5 * draws.uniform(f"{name} strength", 1) * (draws.uniform("effects act", 1) < 0.5)
+    acts = draws.uniform("effects act", 1) < scenario.randomisation.effects_probability
+    return 1.5 * draws.uniform(f"{name} strength", 1) * acts
 
 
 def disturbance_shape(t: Floats, omega_BN_B: Floats, period: float) -> Floats:

@@ -18,6 +18,8 @@ class Scales:
     torque: Floats
     inertia: Floats
     """The mean over episodes."""
+    lightest: Floats
+    """The least inertia that an episode can draw, without the wheels' and modes' share."""
     top_rate: Floats
     """The rate at which the wheels fill, from rest; infinite for ideal torque."""
     quickest_time: float
@@ -42,10 +44,12 @@ class Scales:
             top_rate = 1 / load.max(axis=1) / inertia
         acceleration = torque / inertia
         peak = np.minimum(np.sqrt(math.pi * acceleration), top_rate)
-        quickest_time = math.sqrt((np.maximum(lightest, 0.01 * inertia) / torque).min())
+        lightest = np.maximum(lightest, 0.01 * inertia)
+        quickest_time = math.sqrt((lightest / torque).min())
         return cls(
             torque=torque,
             inertia=inertia,
+            lightest=lightest,
             top_rate=top_rate,
             quickest_time=quickest_time,
             response_time=max(quickest_time / 4, scenario.timing.control_period),

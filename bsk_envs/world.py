@@ -8,7 +8,7 @@ from bsk_envs import attitude
 from bsk_envs.actuators import TorqueErrors, WheelDrives
 from bsk_envs.arrays import Array, Floats, as_numpy, like
 from bsk_envs.delay import DelayLine
-from bsk_envs.draws import ALL, Draws, Rows
+from bsk_envs.draws import ALL, ChosenStarts, Draws, Rows
 from bsk_envs.dynamics import make_dynamics
 from bsk_envs.dynamics.interface import Dynamics, Start
 from bsk_envs.errors import SimulationError
@@ -58,8 +58,12 @@ class World:
         self.steps[rows] = 0
         self._reference.reset(rows, draws)
         target = self._reference.sample(rows, np.zeros(len(draws)))
-        self.inertia[rows] = draw_inertia(self.scenario, draws)
         state = self._draw_state(draws, target)
+        if isinstance(draws, ChosenStarts):
+            self.inertia[rows] = draws.inertia
+            state[:, :4] = attitude.multiply(target.q_RN, attitude.canonical(draws.q_BR))
+        else:
+            self.inertia[rows] = draw_inertia(self.scenario, draws)
         losses = self._draw_wheel_losses(draws)
         self.dynamics.reset(rows, Start(state, self.inertia[rows], losses, Orbit.draw_phase(draws)))
         self._torque_errors.reset(rows, draws)

@@ -30,6 +30,7 @@ class OnnxPolicy:
             each.name: each.shape[-1] for each in self._session.get_inputs()
         }
         """The width of each input that the graph takes, `state` included."""
+        self.outputs: list[str] = [each.name for each in self._session.get_outputs()]
         version = self.metadata.get("format_version", str(FORMAT_VERSION))
         if version != str(FORMAT_VERSION):
             raise PolicyError(
@@ -54,6 +55,8 @@ class OnnxPolicy:
     def reset(self) -> None:
         """Forget the past, as at the start of a manoeuvre."""
         self.state: NDArray[np.float32] | None = None
+        self.status: int | NDArray[np.int64] = 0
+        """After a step with the safety monitor: 0 if the policy flew it, or why it did not."""
 
     def step(self, **sensors: ArrayLike) -> NDArray[np.float32]:
         """The body torque [N·m] for one control step, of one spacecraft or of a batch.
@@ -71,13 +74,15 @@ class OnnxPolicy:
             raise PolicyError(f"{self.path}: the torque is not finite.")
         self.state = outputs["next_state"]
         is_single = all(np.ndim(sensors[name]) == 1 for name in feed)
+        if "status" in outputs:
+            status = outputs["status"][:, 0].astype(np.int64)
+            self.status = int(status[0]) if is_single else status
         return outputs["torque"][0] if is_single else outputs["torque"]
 
     def run(self, feed: dict[str, Any]) -> dict[str, NDArray[np.float32]]:
         """Every output of the graph for a batch, with the state in the caller's hands."""
         inputs = {name: np.ascontiguousarray(feed[name], np.float32) for name in self.inputs}
-        names = [each.name for each in self._session.get_outputs()]
-        return dict(zip(names, self._session.run(names, inputs), strict=True))
+        return dict(zip(self.outputs, self._session.run(self.outputs, inputs), strict=True))
 
     def _check(self, name: str, sensors: dict[str, ArrayLike]) -> NDArray[np.float32]:
         if name not in sensors:
@@ -85,7 +90,7 @@ class OnnxPolicy:
         values = np.atleast_2d(np.asarray(sensors[name], np.float32))
         if values.shape[1:] != (self.inputs[name],):
             raise PolicyError(f"{name} needs {self.inputs[name]} values, got shape {values.shape}.")
-        if not np.isfinite(values).all():
+        if "status" not in self.outputs and not np.isfinite(values).all():
             raise PolicyError(f"{name} is not finite.")
         return values
 

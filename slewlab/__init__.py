@@ -15,7 +15,10 @@ if TYPE_CHECKING:
     from slewlab.exporting import export
     from slewlab.reports import plots, tables
     from slewlab.simulation import simulate
+    from slewlab.studies.runner import list_jobs, study
     from slewlab.training import resume, train
+    from slewlab.verification.verify import verify
+    from slewlab.workbench import ui
 
 __version__ = "0.1.0"
 __all__ = [
@@ -26,6 +29,7 @@ __all__ = [
     "compare",
     "demo",
     "export",
+    "list_jobs",
     "list_scenarios",
     "load_scenario",
     "make_controller",
@@ -36,8 +40,11 @@ __all__ = [
     "simulate",
     "slerp",
     "squad",
+    "study",
     "tables",
     "train",
+    "ui",
+    "verify",
 ]
 
 _HOMES = {
@@ -49,6 +56,9 @@ _HOMES = {
     "slewlab.exporting": ("export",),
     "slewlab.simulation": ("simulate",),
     "slewlab.training": ("resume", "train"),
+    "slewlab.studies.runner": ("list_jobs", "study"),
+    "slewlab.verification.verify": ("verify",),
+    "slewlab.workbench": ("ui",),
 }
 
 

@@ -11,16 +11,18 @@ import numpy as np
 
 from agents.metrics import Metrics, shortfall
 from agents.rollout import Trajectory, record
+from bsk_envs.arrays import Floats
 from bsk_envs.draws import Draws
-from bsk_envs.errors import InputError
+from bsk_envs.errors import InputError, SimulationError
 from bsk_envs.scenario.effects import PERTURBATIONS
 from bsk_envs.scenario.loading import ScenarioLike
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.tables import Overrides
 from slewlab import statistics
 from slewlab.campaign import Reporter, check_size, fly_all
-from slewlab.conditions import perturbation_overrides, prepare_scenario, require_backend
+from slewlab.conditions import prepare_scenario, require_backend, under_each_perturbation
 from slewlab.controllers import ControllerLike, Entrant, resolve
+from slewlab.optimum import minimum_times, require_solvable
 from slewlab.outputs import output_folder, write_csv
 
 
@@ -36,6 +38,16 @@ class Comparison:
     metrics: dict[str, Metrics]
     robustness: dict[str, dict[str, Metrics]]
     """The same again under each perturbation alone, if `each` was asked for."""
+    optimal_s: Floats | None = None
+    """Each episode's locally least slew time, if asked for; NaN where none was found."""
+
+    def over_optimal(self, controller: str) -> float:
+        """A controller's mean settling time over the mean optimum, on the episodes solved."""
+        assert self.optimal_s is not None
+        solved = np.isfinite(self.optimal_s)
+        return float(
+            self.metrics[controller]["settling_s"][solved].sum() / self.optimal_s[solved].sum()
+        )
 
     def summary(self) -> dict[str, Any]:
         """What `slewlab compare --json` prints."""
@@ -51,6 +63,14 @@ class Comparison:
         }
         if self.robustness:
             summary["robustness"] = {name: _summarise(m) for name, m in self.robustness.items()}
+        if self.optimal_s is not None:
+            solved = self.optimal_s[np.isfinite(self.optimal_s)]
+            summary["optimal"] = {
+                "settling_s": statistics.describe(solved),
+                "solved": len(solved),
+                "ratio": {name: self.over_optimal(name) for name in self.metrics},
+                "note": "The optima are local.",
+            }
         return summary
 
     def notable_episodes(self, controller: str) -> dict[str, int]:
@@ -69,6 +89,7 @@ class Comparison:
 
         folder = output_folder(out)
         names = list(next(iter(self.metrics.values())))
+        names += [] if self.optimal_s is None else ["optimal_s"]
         header = ["controller", "episode", *names, "perturbation"]
         write_csv(folder / "episodes.csv", header, self._rows(names))
         write_report(self, folder / "report.html")
@@ -80,6 +101,8 @@ class Comparison:
             label = "+".join(dict.fromkeys(filter(None, (*common, extra)))) or "none"
             for controller, metrics in group.items():
                 whole = {name: metrics[name].astype(int) for name in ("converged", "length")}
+                if self.optimal_s is not None:  # solved for the unperturbed episodes only
+                    whole["optimal_s"] = self.optimal_s * (np.nan if extra else 1)
                 columns = [(metrics | whole)[name].tolist() for name in names]
                 for episode, values in enumerate(zip(*columns, strict=True)):
                     yield [controller, episode, *values, label]
@@ -97,13 +120,15 @@ def compare(
     fidelity: str = "ideal",
     reference: str | os.PathLike[str] | None = None,
     overrides: Overrides = (),
+    optimal: bool = False,
     workers: int | None = None,
     reporter: Reporter | None = None,
 ) -> Comparison:
     """Fly every controller through the same episodes, on all cores unless `workers` says fewer.
 
     `controllers` may map labels to controllers. `perturb` takes names, NAME=SIZE, `all` for the
-    nine together, and `each` to add a run under each one alone.
+    nine together, and `each` to add a run under each one alone. `optimal` also solves each
+    episode's minimum-time slew.
     """
     check_size(episodes, workers)
     Draws.of_episodes(seed, [])
@@ -111,18 +136,23 @@ def compare(
     together = [name for name in perturb if name != "each"]
     loaded = prepare_scenario(scenario, overrides, together, fidelity, reference)
     require_backend(loaded, backend)
+    if optimal:
+        require_solvable(loaded, episodes)
     _enter(controllers, loaded, tune=False)  # a mistyped name should not wait for tuning
     if out is not None:
         output_folder(out)
     entrants = _enter(controllers, loaded, tune=True)
 
     alone = PERTURBATIONS if "each" in perturb else ()
-    worlds = [loaded, *(loaded.with_overrides(perturbation_overrides(loaded, [p])) for p in alone)]
+    worlds = [loaded, *(under_each_perturbation(loaded) if alone else ())]
     flights = [(world, entrant) for world in worlds for entrant in entrants.values()]
     results = iter(fly_all(flights, episodes, seed, backend, workers, reporter))
     nominal, *perturbed = [{name: next(results) for name in entrants} for _ in worlds]
     robustness: dict[str, dict[str, Metrics]] = dict(zip(alone, perturbed, strict=True))
-    comparison = Comparison(loaded, backend, episodes, seed, entrants, nominal, robustness)
+    least = minimum_times(loaded, episodes, seed, workers, reporter) if optimal else None
+    if least is not None and np.isnan(least).all():
+        raise SimulationError("IPOPT solved none of the slews; compare without --optimal.")
+    comparison = Comparison(loaded, backend, episodes, seed, entrants, nominal, robustness, least)
     if out is not None:
         comparison.write(out)
     return comparison

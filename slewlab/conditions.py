@@ -28,6 +28,11 @@ def perturbation_overrides(scenario: Scenario, perturb: Sequence[str]) -> Data:
     return {"perturbations.active": list(dict.fromkeys(active)), **overrides}
 
 
+def under_each_perturbation(scenario: Scenario) -> list[Scenario]:
+    """The scenario with each of the nine perturbations added in turn."""
+    return [scenario.with_overrides(perturbation_overrides(scenario, [p])) for p in PERTURBATIONS]
+
+
 def prepare_scenario(
     scenario: ScenarioLike,
     overrides: Overrides = (),

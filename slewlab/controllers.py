@@ -15,12 +15,16 @@ from agents.controller import Controller, WithEstimator
 from bsk_envs.errors import InputError, suggestion
 from bsk_envs.scenario.model import Gains, Scenario
 from bsk_envs.scenario.tables import parse_overrides, validate
+from flight_export.monitor import Monitored
 from flight_export.onnx_controller import OnnxController, require_compatible
 from slewlab.catalogue import pretrained_path
 
 CLASSICAL = tuple(Gains.model_fields)
 ControllerLike: TypeAlias = str | os.PathLike[str] | Controller
-_ESTIMATOR = "+estimator"
+_WRAPPERS: dict[str, tuple[Callable[[Controller, Scenario], Controller], str]] = {
+    "+estimator": (WithEstimator, "behind the rate estimator"),
+    "+monitor": (Monitored, "under the safety monitor"),
+}
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,8 @@ class Entrant:
     build: Callable[[str], Controller]
     """Makes the controller for a back end."""
     gains: dict[str, Any] | None = None
+    source: Path | None = None
+    """The run folder or file of a policy that flies as it is."""
 
 
 def make_controller(
@@ -46,12 +52,13 @@ def resolve(controller: ControllerLike, scenario: Scenario, tune: bool = True) -
     if not isinstance(controller, str | os.PathLike):
         return Entrant(type(controller).__name__, "a Python controller", lambda _: controller)
     name = os.fspath(controller)
-    if name.endswith(_ESTIMATOR) and not Path(name).exists():
-        inner = resolve(name.removesuffix(_ESTIMATOR), scenario, tune)
+    suffix = "+" + name.rpartition("+")[2]
+    if "+" in name and suffix in _WRAPPERS and not Path(name).exists():
+        inner, (wrap, words) = resolve(name.removesuffix(suffix), scenario, tune), _WRAPPERS[suffix]
         return Entrant(
             name,
-            f"{inner.description}; behind the rate estimator",
-            lambda backend: WithEstimator(inner.build(backend), scenario),
+            f"{inner.description}; {words}",
+            lambda backend: wrap(inner.build(backend), scenario),
             inner.gains,
         )
     kind, _, options = name.partition(":")
@@ -113,7 +120,9 @@ def _learned(name: str, path: Path, scenario: Scenario) -> Entrant:
         origin, build = loaded.policy.metadata, partial(_load, path.resolve())
     else:  # the weights go to the workers, since a run that is still training replaces its file
         origin, build = loaded.origin, lambda _: loaded  # type: ignore[assignment]
-    return Entrant(name, f"policy from `{origin.get('command', 'an unknown command')}`", build)
+    return Entrant(
+        name, f"policy from `{origin.get('command', 'an unknown command')}`", build, None, path
+    )
 
 
 def _load(path: Path, _backend: str = "") -> Any:

@@ -12,17 +12,15 @@ Interval = tuple[float, float]
 
 
 def summarise(metrics: Metrics) -> dict[str, float | dict[str, float]]:
-    """`convergence`, and the mean, sample deviation, least and greatest of every other metric."""
-    summary: dict[str, float | dict[str, float]] = {
-        "convergence": float(metrics["converged"].mean())
-    }
-    for name, values in metrics.items():
-        if name != "converged":
-            figures = (values.mean(), _deviation(values), values.min(), values.max())
-            summary[name] = dict(
-                zip(("mean", "std", "min", "max"), map(float, figures), strict=True)
-            )
-    return summary
+    """`convergence`, and a description of every other metric."""
+    others = {name: describe(values) for name, values in metrics.items() if name != "converged"}
+    return {"convergence": float(metrics["converged"].mean()), **others}
+
+
+def describe(values: Floats) -> dict[str, float]:
+    """The mean, sample deviation, least and greatest."""
+    figures = (values.mean(), _deviation(values), values.min(), values.max())
+    return dict(zip(("mean", "std", "min", "max"), map(float, figures), strict=True))
 
 
 def mean_interval(values: Floats) -> Interval:

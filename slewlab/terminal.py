@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -16,6 +17,8 @@ from slewlab.reports import tables
 if TYPE_CHECKING:
     from agents.run_folder import RunFolder
     from slewlab.comparison import Comparison
+    from slewlab.exporting import Export
+    from slewlab.verification.verify import Verification
 
 _LOG_SECONDS = 15
 
@@ -37,6 +40,8 @@ def show_comparison(comparison: "Comparison") -> None:
         f"back end {comparison.backend}. Means, with 95 % intervals."
     )
     show_table(tables.metrics_table(comparison))
+    if note := tables.optimal_note(comparison):
+        print(note)
     if comparison.robustness:
         show_table(tables.robustness_table(comparison))
     for name, entrant in comparison.entrants.items():
@@ -76,12 +81,7 @@ def training_bar() -> Iterator[Callable[[Any], None]]:
     with progress_bar("training") as update:
 
         def watch(progress: Any) -> None:
-            latest = progress.history[-1]
-            note = f"{progress.steps:,} steps, {tables.percent(latest['converged'])} converge, "
-            name = tables.headline(latest)
-            update(
-                progress.steps, progress.total, f"{note}{tables.LABELS[name]} {latest[name]:.3g}"
-            )
+            update(progress.steps, progress.total, tables.progress_note(progress.history[-1]))
 
         yield watch
 
@@ -100,3 +100,22 @@ def show_run(run: "RunFolder") -> None:
         print(f"Paused. Carry on with: slewlab train --resume {run.path}")
     else:
         print(f"Next: slewlab export {run.path}")
+
+
+def show_report_path(out: Path | None) -> None:
+    """Print where the report is, or how to get one."""
+    print(f"Report: {out / 'report.html'}" if out else "Add --out DIR for a report with plots.")
+
+
+def show_export(result: "Export") -> None:
+    """Print what was written, how well it matches, and what it costs a microcontroller."""
+    print("Wrote", ", ".join(map(str, (result.onnx, *result.c_files))))
+    print(*tables.export_notes(result), sep="\n")
+
+
+def show_verification(result: "Verification") -> None:
+    """Print each check, and the verdict."""
+    rows = [[check.name, check.verdict, check.finding] for check in result.checks]
+    show_table(tables.TextTable(["check", "", ""], rows), "left")
+    print(f"{'PASS' if result.passed else 'FAIL'}: {result.controller} on {result.scenario.name}.")
+    print(result.summary()["caveat"])

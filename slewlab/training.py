@@ -118,6 +118,7 @@ def plan_run(
 def _route(overrides: Data) -> tuple[Data, Data]:
     """Split overrides into the scenario's and the recipe's, by their first key."""
     recipe_fields = {name for kind in RECIPE_TYPES.values() for name in kind.model_fields}
+    recipe_fields.add("epochs")
     for_scenario, for_recipe = {}, {}
     for path, value in overrides.items():
         head = path.replace("[", ".").split(".")[0]

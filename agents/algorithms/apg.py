@@ -9,27 +9,29 @@ from torch import Tensor
 from agents.actors import Actor, ActorSpec
 from agents.algorithms.differentiable_twin import DifferentiableTwin
 from agents.algorithms.fused_gradient import apply_fused
+from agents.algorithms.gradient_damper import GradientDamper
 from agents.algorithms.learner import Learner
 from agents.algorithms.soap import Soap
 from agents.plan import Plan
 from agents.recipe import ApgRecipe
-from bsk_envs.arrays import Floats
 from bsk_envs.draws import Draws
 from bsk_envs.errors import InputError
 from bsk_envs.fusion.kernel import FusedFunction
 from bsk_envs.limits import TorqueLimits
 from bsk_envs.measurement import Measurement
-from bsk_envs.scales import Scales
 from bsk_envs.tasks.observations import Observer
 from bsk_envs.tasks.rewards import Cost
 from bsk_envs.world import World
+
+_REACH = 1.1
+"""A tanh alone never gives full torque, and a fast slew is full torque nearly throughout."""
 
 
 class EpisodeCost:
     """The mean cost per step of flying an actor through a batch of episodes, with its graph."""
 
-    def __init__(self, world: World) -> None:
-        scenario, self._world = world.scenario, world
+    def __init__(self, world: World, damper: GradientDamper | None = None) -> None:
+        scenario, self._world, self._damper = world.scenario, world, damper
         self.observer, self._limits = Observer(scenario), TorqueLimits(scenario.spacecraft)
         cost, rest = Cost(scenario), Measurement.at_rest(scenario.spacecraft)
         self._cost = FusedFunction(
@@ -48,8 +50,11 @@ class EpisodeCost:
             observation, state = apply_fused(self.observer.fused, *measured.arrays(), action, state)
             action, memory = actor(observation, memory)
             action = self._limits.limit_action(action)
-            truth, measured = self._world.step(self._limits.to_torque(action))
-            history.append((*truth.arrays(), action))
+            applied = action
+            if self._damper:
+                action, state = self._damper.carry(action, state)
+            truth, measured = self._world.step(self._limits.to_torque(applied))
+            history.append((*truth.arrays(), applied))
         return apply_fused(self._cost, *map(torch.cat, zip(*history, strict=True)))[0].mean()
 
 
@@ -67,8 +72,8 @@ class ApgLearner(Learner):
         self._recipe, self.steps = recipe, 0
         torch.manual_seed(plan.seed)
         twin = DifferentiableTwin(scenario, recipe.envs)
-        twin.shape_gradient = self._tame
-        self._cost = EpisodeCost(World(scenario, recipe.envs, twin))
+        twin.shape_gradient = damper = GradientDamper(scenario, plan.gamma, recipe.episode_clip)
+        self._cost = EpisodeCost(World(scenario, recipe.envs, twin), damper)
         observer = self._cost.observer
         self.networks = self._actor = Actor(
             ActorSpec(
@@ -76,11 +81,11 @@ class ApgLearner(Learner):
                 hidden=recipe.hidden,
                 activation=recipe.activation,
                 output="tanh",
+                reach=_REACH,
                 errors=observer.error_size,
             )
         )
         self._optimizer = Soap(self._actor.parameters())
-        self._rate = Scales.of(scenario).rate
 
     def iterate(self) -> dict[str, float]:
         plan, envs = self.plan, self._recipe.envs
@@ -96,13 +101,6 @@ class ApgLearner(Learner):
             self._optimizer.step()
         self.steps += envs * plan.episode_steps
         return {"train/cost": cost.item(), "train/gradient_norm": size.item()}
-
-    def _tame(self, gradient: Floats, span: float) -> Floats:
-        """Discount the gradient, and keep an unstable episode from drowning out the rest."""
-        size = np.sqrt(gradient[:, :4] ** 2 @ np.ones(4) + gradient[:, 4:7] ** 2 @ self._rate**2)
-        most = self._recipe.episode_clip * size.mean()
-        discount = self.plan.gamma ** (span / self.plan.scenario.timing.control_period)
-        return gradient * (discount * most / np.maximum(size, most + 1e-300))[:, None]
 
     def actor(self) -> Actor:
         return copy.deepcopy(self._actor)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -52,6 +53,9 @@ class Learner(ABC):
     @abstractmethod
     def optimizers(self) -> dict[str, torch.optim.Optimizer]:
         """Every optimiser, by name."""
+
+    def save_data(self, folder: Path) -> None:  # noqa: B027 (most learners have none)
+        """Put what the learner trains on into a new run's folder."""
 
     def snapshot(self) -> Snapshot:
         """Everything that resuming needs."""

@@ -164,7 +164,8 @@ class Simulation:
         names += [self._wheel_set.nameOfReactionWheelOmegasState] if self._wheels else []
         self._states = [find(name) for name in names]
         self._position, self._velocity = find(hub.nameOfHubPosition), find(hub.nameOfHubVelocity)
-        lengths = np.linalg.norm(self._scenario.spacecraft.coupling, axis=1).tolist()
+        modes = self._scenario.spacecraft.modes
+        lengths = [float(np.linalg.norm(modules.disc_coupling(mode))) for mode in modes]
         names = [disc.nameOfThetaState for disc in self._discs]
         names += [disc.nameOfThetaDotState for disc in self._discs]
         self._modal_states = list(zip(map(find, names), lengths * 2, strict=True))

@@ -44,21 +44,26 @@ def add_wheel_faults(wheel: Any, scenario: Scenario) -> None:
         wheel.rWB_B = (arm * np.array(wheel.gsHat_B)).tolist()
 
 
+def disc_coupling(mode: Mode) -> Floats:
+    """δ [√kg·m]. A disc needs an axis, so an uncoupled mode gets one far too light to matter."""
+    return np.array(mode.coupling if any(mode.coupling) else (1e-12, 0, 0))
+
+
 def disc_inertia(mode: Mode) -> Floats:
     """The inertia [kg·m²] of the disc that carries a mode: |δ|² about δ, half that across it."""
-    coupling = np.array(mode.coupling)
+    coupling = disc_coupling(mode)
     return (coupling @ coupling * np.eye(3) + np.outer(coupling, coupling)) / 2
 
 
 def mode_disc(mode: Mode, mass: float) -> Any:
     """A sprung disc at the centre of mass, whose angle θ gives the mode exactly as η = |δ| θ."""
-    length = float(np.linalg.norm(mode.coupling))
+    length = float(np.linalg.norm(disc_coupling(mode)))
     disc = spinningBodyOneDOFStateEffector.SpinningBodyOneDOFStateEffector()
     disc.mass = mass
     disc.IPntSc_S = disc_inertia(mode).tolist()
     disc.dcm_S0B = np.eye(3).tolist()
     disc.r_ScS_S = disc.r_SB_B = [0.0, 0.0, 0.0]
-    disc.sHat_S = (np.array(mode.coupling) / length).tolist()
+    disc.sHat_S = (disc_coupling(mode) / length).tolist()
     disc.k = length**2 * mode.frequency**2
     disc.c = length**2 * 2 * mode.damping * mode.frequency
     return disc

@@ -10,6 +10,7 @@ from bsk_envs.draws import Draws, Rows
 from bsk_envs.orbit import Orbit
 from bsk_envs.references import curves
 from bsk_envs.references.recorded import load_profile
+from bsk_envs.scales import Scales
 from bsk_envs.scenario.model import Scenario
 
 _IDENTITY = np.array([1.0, 0, 0, 0])
@@ -119,29 +120,45 @@ class Recorded:
 
 
 class RateCommands:
-    """Body rates held from set times: the scenario's own, or for training random ones like them."""
+    """The scenario's body rates, each held from its time on."""
 
     def __init__(self, scenario: Scenario, size: int) -> None:
         commands = scenario.reference.commands
-        self._is_random = scenario.reference.randomise
         self._times = np.array([command.time for command in commands])
-        rates = np.array([(0, 0, 0), *(command.rate for command in commands)])
-        self._largest = np.abs(rates).max()
-        self._rates = np.tile(rates, (size, 1, 1))
+        self._rates = np.array([(0, 0, 0), *(command.rate for command in commands)], float)
 
     def reset(self, rows: Rows, draws: Draws) -> None:
-        if not self._is_random:
-            return
-        rate = np.zeros((len(draws), 3))
-        for index in range(len(self._times)):
-            drawn = self._largest * (2.2 * draws.uniform("command", 3, index) - 1.1)
-            rate = np.where(draws.uniform("axis changes", 3, index) < 0.6, drawn, rate)
-            self._rates[rows, index + 1] = rate
+        """Nothing is drawn."""
 
     def sample(self, rows: Rows, t: Floats) -> Target:
-        current = np.searchsorted(self._times, t + 1e-9, side="right")
-        rate = self._rates[np.arange(len(self._rates))[rows], current]
-        return Target(np.tile(_IDENTITY, (len(t), 1)), rate, np.zeros_like(rate))
+        return _rate_target(self._rates[np.searchsorted(self._times, t + 1e-9, side="right")])
+
+
+class RandomRateCommands:
+    """For training: two steps in rate, from a fiftieth of the scenario's largest to all of it."""
+
+    def __init__(self, scenario: Scenario, size: int) -> None:
+        self._largest = scenario.reference.largest_rate
+        self._span = self._largest / Scales.of(scenario).acceleration.min()
+        self._rates, self._switch = np.zeros((2, size, 3)), np.zeros(size)
+
+    def reset(self, rows: Rows, draws: Draws) -> None:
+        rate = np.zeros((len(draws), 3))
+        for index in range(2):
+            change = self._largest * 0.02 ** draws.uniform("command", 3, index)
+            direction = np.round(2.6 * draws.uniform("command sign", 3, index) - 1.3)
+            self._rates[index, rows] = rate = np.clip(
+                rate + direction * change, -self._largest, self._largest
+            )
+        self._switch[rows] = self._span * (0.1 + draws.uniform("second command", 1)[:, 0])
+
+    def sample(self, rows: Rows, t: Floats) -> Target:
+        is_first = (t < self._switch[rows])[:, None]
+        return _rate_target(np.where(is_first, self._rates[0, rows], self._rates[1, rows]))
+
+
+def _rate_target(rate: Floats) -> Target:
+    return Target(np.tile(_IDENTITY, (len(rate), 1)), rate, np.zeros_like(rate))
 
 
 class JoinedMidway:
@@ -168,7 +185,7 @@ def make_generator(scenario: Scenario, size: int) -> Generator:
         "squad": Squad,
         "nadir": Nadir,
         "file": Recorded,
-        "rates": RateCommands,
+        "rates": RandomRateCommands if scenario.reference.randomise else RateCommands,
     }
     generator: Generator = kinds[scenario.reference.kind](scenario, size)
     if scenario.reference.randomise and scenario.reference.is_moving:

@@ -17,6 +17,7 @@ from bsk_envs.scenario.tables import (
     read_toml,
     validate,
 )
+from bsk_envs.scenario.task import MAX_EPISODE_STEPS
 
 PRESET_FOLDER = Path(__file__).parent.parent / "presets"
 ScenarioLike: TypeAlias = Scenario | str | os.PathLike[str]
@@ -102,4 +103,9 @@ def _as_long_as_profile(scenario: Scenario, source: str) -> Scenario:
             f"within the profile's {length:g} s and last a control period ({period:g} s) or more."
         )
     steps = math.floor((end - reference.start) / period + 1e-6)
+    if steps > MAX_EPISODE_STEPS:
+        raise InputError(
+            f"{reference.file}: {steps:,} control periods is past the limit of "
+            f"{MAX_EPISODE_STEPS:,}. Pick a part with --reference-start and --reference-end."
+        )
     return scenario.with_overrides({"timing.duration": steps * period})

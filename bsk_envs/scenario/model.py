@@ -10,6 +10,7 @@ from bsk_envs.scenario.effects import Actuators, Environment, Perturbations, Ran
 from bsk_envs.scenario.spacecraft import Spacecraft
 from bsk_envs.scenario.tables import Overrides, Table, apply_overrides, validate
 from bsk_envs.scenario.task import (
+    Monitor,
     Observation,
     Reference,
     Requirements,
@@ -76,6 +77,7 @@ class Scenario(Table):
     sensors: Sensors = Sensors()
     actuators: Actuators = Actuators()
     environment: Environment = Environment()
+    monitor: Monitor = Monitor()
     controllers: Gains = Gains()
     recipes: dict[str, dict[str, dict[str, Any]]] = {}  # noqa: RUF012 (pydantic copies it)
     high_fidelity: dict[str, Any] = {}  # noqa: RUF012

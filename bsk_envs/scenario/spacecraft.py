@@ -55,7 +55,8 @@ class Spacecraft(Table):
 
     mass: units.Mass = 1.0
     inertia: tuple[_Row, _Row, _Row]
-    size: tuple[units.Length, units.Length, units.Length] | None = Field(None, exclude=True)
+    size: None = Field(None, exclude=True)
+    """In a file, a box's sides in place of `inertia`; it is turned into that on loading."""
     max_torque: tuple[_Limit, _Limit, _Limit] | None = None
     wheels: tuple[Wheel, ...] = Field((), max_length=MAX_WHEELS)
     modes: tuple[Mode, ...] = Field((), max_length=MAX_MODES)
@@ -72,7 +73,7 @@ class Spacecraft(Table):
             raise ValueError("size must be a cube's side or a box's three sides, above zero")
         squares = np.square(size)
         moments = units.to_si(data["mass"], "kg") * (squares.sum() - squares) / 12
-        return {**data, "size": size, "inertia": moments.tolist()}
+        return {**data, "size": None, "inertia": moments.tolist()}
 
     @field_validator("max_torque", mode="before")
     @classmethod

@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from bsk_envs.scenario import units
+from bsk_envs.scenario.effects import Perturbation
 from bsk_envs.scenario.tables import Table
 from bsk_envs.scenario.units import POSITIVE
 
@@ -88,6 +89,11 @@ class Reference(Table):
         return self.kind == "rates"
 
     @property
+    def largest_rate(self) -> float:
+        """The largest rate commanded about one axis [rad/s]."""
+        return max((abs(rate) for command in self.commands for rate in command.rate), default=0.0)
+
+    @property
     def is_moving(self) -> bool:
         """Whether the reference is an attitude that turns."""
         return self.kind in ("slerp", "squad", "nadir", "file")
@@ -104,10 +110,23 @@ class Task(Table):
 
 
 class Requirements(Table):
-    """An episode has converged if it ends within `angle` and `rate` of the reference."""
+    """An episode has converged if it ends within `angle` and `rate` of the reference.
+
+    `verify` asks that a share `convergence` of episodes do, also under each of `perturbations`.
+    """
 
     angle: Annotated[units.Angle, POSITIVE] = math.radians(1)
     rate: Annotated[units.Rate, POSITIVE] = math.radians(0.1)
+    convergence: Annotated[units.Number, Field(gt=0, le=0.9999)] = 0.99
+    perturbations: tuple[Perturbation, ...] = ()
+
+
+class Monitor(Table):
+    """When the safety monitor takes over. What is left out is sized from the spacecraft."""
+
+    rate_limit: Annotated[units.Rate, POSITIVE] | None = None
+    wheel_speed: Annotated[units.Fraction, POSITIVE] = 0.95
+    patience: Annotated[units.Time, POSITIVE] | None = None
 
 
 class Observation(Table):

@@ -33,6 +33,7 @@ class RateEstimator:
         self._inertia = spacecraft.inertia_matrix if is_known else np.diag(scales.inertia)
         hub_inverse = np.linalg.inv(self._inertia - spacecraft.moving_inertia)
         self._torque_to_change = period * hub_inverse
+        self._full_change = period * scales.acceleration
         self._wheel_momenta = spacecraft.wheel_momenta
         self._rate_unit = scenario.requirements.rate
         self._starts_at_rest = not scenario.task.tumble and scenario.reference.kind != "file"
@@ -64,7 +65,7 @@ class RateEstimator:
         gyro_scatter = self._average(gyro_scatter, gyro_surprise)
         model_scatter = self._average(model_scatter, surprise)
         # The gyro's surprise understates its error now, and a lucky quiet spell is no proof.
-        belief = model_scatter / (model_scatter + 30 * gyro_scatter + 1e-6)
+        belief = model_scatter / (model_scatter + 30 * gyro_scatter + 1e-3)
         estimate = modelled + belief * (gyro - bias - modelled)
 
         first = xp.zeros_like(gyro) if self._starts_at_rest else gyro
@@ -78,6 +79,11 @@ class RateEstimator:
     def _average(self, scatter: Array, surprise: Array) -> Array:
         scaled = surprise * like(1 / self._rate_unit, surprise)
         return scatter + _AVERAGING * (scaled * scaled - scatter)
+
+    def model_mismatch(self, state: Array) -> Array:
+        """The acceleration that the nominal equations miss, compressed to about ±1."""
+        drift = unpack(state, *_LAYOUT)[4]
+        return namespace(state).asinh(drift * like(10 / self._full_change, drift)) / 2
 
     @staticmethod
     def gyro_bias(state: Array) -> Array:

@@ -56,6 +56,8 @@ class Observer:
             block(at_goal, np.zeros((1, 3)), np.zeros((1, block.state_size)))[0].shape[1]
             for block in self._blocks
         ]
+        self._sees_mismatch = bool(self._estimator) and scenario.observation.name == "tuned"
+        widths[0] += 3 * self._sees_mismatch
         self.size: int = sum(widths) + self._sees_modes * at_goal.modal_state.shape[1]
         self.error_size: int = sum(widths[: len(errors)])
         """How many leading values are zero at rest on the goal."""
@@ -67,6 +69,8 @@ class Observer:
             m, estimator_state = self._estimator(m, self._limits.to_torque(action), estimator_state)
         results = [block(m, action, own) for block, own in zip(self._blocks, states, strict=True)]
         values, states = map(list, zip(*results, strict=True))
+        if self._estimator and self._sees_mismatch:
+            values.insert(0, self._estimator.model_mismatch(estimator_state))
         if self._sees_modes:
             values.append(m.modal_state)
         return join(*values), join(estimator_state, *states)
@@ -97,13 +101,22 @@ def _blocks(scenario: Scenario) -> tuple[list[Block], list[Block]]:
         errors.append(tuned.FeedForward(scenario, scales))
     if scenario.actuators.ramp_time:
         errors.append(tuned.RampedAction(scenario))
+    if _meets_steady_torque(scenario) and not scenario.reference.is_rate:
+        errors.append(tuned.ErrorIntegral(scenario, scales))
     if steps := pending_steps(scenario):
         errors.append(tuned.PastActions(steps))
     if scenario.randomisation.inertia != "none":
-        context.append(tuned.InertiaEstimate(scenario, scales))
+        estimate = tuned.LaggedInertiaEstimate if steps else tuned.InertiaEstimate
+        context.append(estimate(scenario, scales))
     if scenario.spacecraft.wheels:
         context.append(tuned.WheelMomentum(scenario, scales))
     return errors, context
+
+
+def _meets_steady_torque(scenario: Scenario) -> bool:
+    wheels, orbit = scenario.actuators, scenario.environment
+    friction = wheels.coulomb_friction + wheels.static_friction + wheels.viscous_friction
+    return bool(friction or orbit.slow_torque or orbit.drag_area or orbit.gravity_gradient)
 
 
 def pending_steps(scenario: Scenario) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bsk_envs.arrays import Array, Floats, dot, like, namespace
+from bsk_envs.arrays import Array, Floats, dot, like, namespace, norm
 from bsk_envs.draws import ALL, Rows
 from bsk_envs.measurement import Measurement
 from bsk_envs.scenario.model import Scenario
@@ -14,6 +14,8 @@ from bsk_envs.scenario.spacecraft import Spacecraft
 THESIS_EFFORT = 0.5
 TUNED_EFFORT = 0.2
 """Too little to slow a slew, and enough to stop chatter at the goal."""
+_COMFORTABLE_RATE = 0.65
+"""The share of the rate limit past which our cost rises, well short of the safety monitor."""
 
 
 def vibration_energy(spacecraft: Spacecraft, modal_state: Array) -> Array:
@@ -34,7 +36,8 @@ class Cost:
         self._angle, self._rate = scenario.requirements.angle, scenario.requirements.rate
         if scenario.reference.is_moving:
             self._angle, self._rate = self._angle / 100, self._rate / 2
-        self._effort = TUNED_EFFORT if scenario.reward.effort is None else scenario.reward.effort
+        usual = TUNED_EFFORT / 8 if scenario.reference.is_rate else TUNED_EFFORT
+        self._effort = usual if scenario.reward.effort is None else scenario.reward.effort
 
     def __call__(self, truth: Measurement, action: Array) -> Array:
         """The cost of each episode's step: 0 at the goal, and about 10 far from it."""
@@ -46,6 +49,9 @@ class Cost:
             angle = truth.angle_error / self._angle
             miss = angle * angle + rate * rate
             cost = xp.log1p(angle * angle + 0.1 * rate * rate) / 2 + 3 * miss / (2 + miss)
+        if limit := scenario.task.rate_limit:
+            excess = norm(truth.omega_BN_B)[:, 0] / limit - _COMFORTABLE_RATE
+            cost = cost + 50 * excess * (excess + xp.abs(excess))
         if self._effort:
             cost = cost + self._effort * xp.sqrt(dot(action, action)[:, 0] + 1e-4)
         if scenario.reward.vibration:

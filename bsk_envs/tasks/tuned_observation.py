@@ -7,11 +7,13 @@ import numpy as np
 import scipy.linalg
 
 from bsk_envs import attitude
-from bsk_envs.arrays import Array, join, like, namespace, transform
+from bsk_envs.arrays import Array, dot, join, like, namespace, transform
 from bsk_envs.measurement import Measurement
 from bsk_envs.scales import Scales
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.tasks.memory import first_or, unpack
+
+_PRIOR = 0.002
 
 
 class Errors:
@@ -92,24 +94,80 @@ class InertiaEstimate:
     """log of each axis's response to torque over the mean inertia's, and how sure that is.
 
     It is a running least-squares fit of the change in rate to the action, with a weak prior.
+    Only the action's departure from its slow mean counts, or a torque held against friction or drag
+    would pass for inertia.
     """
 
-    state_size = 9
+    state_size = 12
 
     def __init__(self, scenario: Scenario, scales: Scales) -> None:
         period = scenario.timing.control_period
         self._expected_change = scales.acceleration * period
         self._weight = period / scales.response_time
+        self._averaging = min(0.5, period / (4 * scales.slew_time))
 
     def __call__(self, m: Measurement, action: Array, state: Array) -> tuple[Array, Array]:
         xp, omega = namespace(state), m.omega_BN_B
-        last_omega, response, excitation = unpack(state, 3, 3, 3)
+        last_omega, mean_action, response, excitation = unpack(state, 3, 3, 3, 3)
         change = (omega - last_omega) * like(1 / self._expected_change, omega)
-        weighted = self._weight * action
-        response, excitation = response + weighted * change, excitation + weighted * action
-        evidence = excitation + 0.01
-        ratio = xp.clip((response + 0.01) / evidence, 0.1, 30.0)
-        return join(xp.log(ratio), 0.01 / evidence), join(omega, response, excitation)
+        fresh = action - mean_action
+        response = response + self._weight * fresh * change
+        excitation = excitation + self._weight * fresh * action
+        evidence = xp.abs(excitation) + _PRIOR
+        ratio = xp.clip((response + _PRIOR) / evidence, 0.1, 30.0)
+        state = join(omega, mean_action + self._averaging * fresh, response, excitation)
+        return join(xp.log(ratio), xp.sqrt(_PRIOR / evidence)), state
+
+
+class LaggedInertiaEstimate:
+    """`InertiaEstimate` where commands may act late, with the share of a period that they do.
+
+    The fit gains a second regressor, the previous action less the present one.
+    """
+
+    state_size = 24
+
+    def __init__(self, scenario: Scenario, scales: Scales) -> None:
+        period = scenario.timing.control_period
+        self._expected_change = scales.acceleration * period
+        self._weight = period / scales.response_time
+        self._averaging = min(0.5, period / (4 * scales.slew_time))
+
+    def __call__(self, m: Measurement, action: Array, state: Array) -> tuple[Array, Array]:
+        xp, omega = namespace(state), m.omega_BN_B
+        last_omega, last_action, mean_action, sums = unpack(state, 3, 3, 3, 15)
+        change = (omega - last_omega) * like(1 / self._expected_change, omega)
+        fresh, step = action - mean_action, last_action - action
+        products = (fresh * change, fresh * action, fresh * step, step * change, step * step)
+        sums = sums + self._weight * join(*products)
+        response, excitation, overlap, late_response, steps = unpack(sums, 3, 3, 3, 3, 3)
+        evidence, response = xp.abs(excitation) + _PRIOR, response + _PRIOR
+        plain = xp.clip(response / evidence, 0.1, 30.0)
+        # One lag serves all three axes. Only what the plain fit cannot explain tells of it.
+        unexplained = late_response / plain - overlap
+        leverage = xp.abs(steps - overlap * overlap / evidence)
+        summed = np.ones((3, 1))
+        lag = transform(unexplained, summed) / (transform(leverage, summed) + 10 * _PRIOR)
+        lag = xp.clip(lag, 0.0, 0.6)
+        ratio = xp.clip(response / (xp.abs(evidence + lag * overlap) + 1e-6), 0.1, 30.0)
+        state = join(omega, action, mean_action + self._averaging * fresh, sums)
+        return join(xp.log(ratio), xp.sqrt(_PRIOR / evidence), 3 * lag), state
+
+
+class ErrorIntegral:
+    """A leaky, saturating integral of the attitude error, to hold against friction and drag."""
+
+    state_size = 3
+
+    def __init__(self, scenario: Scenario, scales: Scales) -> None:
+        self._angle = scenario.requirements.angle
+        self._step = scenario.timing.control_period / (8 * scales.response_time)
+
+    def __call__(self, m: Measurement, action: Array, state: Array) -> tuple[Array, Array]:
+        error = attitude.to_rotation_vector(m.q_BR) / (2 * self._angle)
+        # Errors far beyond the requirement are the slew's, and must not wind it up.
+        state = state + self._step * (error / (1 + dot(error, error)) - 0.1 * state)
+        return state, state
 
 
 class WheelMomentum:
@@ -144,7 +202,7 @@ class ModalEstimate:
         system[size : size + 3, size + 3 :] = np.eye(3) / period
         self._transition = scipy.linalg.expm(system * period)[:size].T
         self._from_rate = np.hstack([np.zeros_like(coupling.T), coupling.T])
-        typical_rate = np.linalg.norm(coupling * scales.rate, axis=1)
+        typical_rate = np.linalg.norm(coupling * scales.rate, axis=1) + 1e-12
         frequency = np.sqrt(spacecraft.modal_stiffness)
         self._scale = np.concatenate([frequency / typical_rate, 1 / typical_rate])
 

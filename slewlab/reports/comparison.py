@@ -29,6 +29,7 @@ def write_report(comparison: "Comparison", path: Path) -> None:
         angle=tables.number(math.degrees(scenario.requirements.angle)),
         rate=tables.number(math.degrees(scenario.requirements.rate)),
         metrics=tables.metrics_table(comparison),
+        optimal=tables.optimal_note(comparison),
         distributions=plots.as_data_uri(plots.distributions_figure(comparison.metrics)),
         robustness=is_swept and tables.robustness_table(comparison),
         robustness_figure=is_swept and plots.as_data_uri(plots.robustness_figure(comparison)),

@@ -1,6 +1,6 @@
 """Results as rows of text, for the terminal, the HTML report and the docs alike."""
 
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -12,12 +12,17 @@ from slewlab import statistics
 
 if TYPE_CHECKING:
     from slewlab.comparison import Comparison
+    from slewlab.exporting import Export
 
 LABELS = {
     "converged": "converged",
     "settling_s": "settling time (s)",
     "tracking_error_deg": "tracking error (°)",
     "rate_iae_rad": "integrated rate error (rad)",
+    "rise_s": "rise time (s)",
+    "overshoot_percent": "overshoot (%)",
+    "step_settling_s": "settling per step (s)",
+    "coupling_percent": "cross-axis coupling (%)",
     "final_error_deg": "final error (°)",
     "final_rate_error_deg_s": "final rate error (°/s)",
     "best_error_deg": "best error (°)",
@@ -57,7 +62,7 @@ def percent(share: float) -> str:
 
 def shown_metrics(metrics: Container[str]) -> list[str]:
     """The metrics that mean something for the task, in reading order."""
-    attitude_only = {"final_error_deg", "best_error_deg", "base_return"}
+    attitude_only = {"settling_s", "final_error_deg", "best_error_deg", "base_return"}
     hidden = attitude_only if "rate_iae_rad" in metrics else set()
     return [name for name in LABELS if name in metrics and name not in hidden]
 
@@ -69,7 +74,21 @@ def metrics_table(comparison: "Comparison") -> TextTable:
         [LABELS[name], *(_cell(name, metrics) for metrics in groups.values())]
         for name in shown_metrics(next(iter(groups.values())))
     ]
+    if comparison.optimal_s is not None:
+        ratios = (f"{comparison.over_optimal(name):.3g}" for name in groups)
+        rows.insert(2, ["settling over optimal", *ratios])
     return TextTable(["", *groups], rows)
+
+
+def optimal_note(comparison: "Comparison") -> str:
+    """What the minimum-time solver found, or nothing if it did not run."""
+    if comparison.optimal_s is None:
+        return ""
+    return (
+        f"The minimum-time slews take {number(np.nanmean(comparison.optimal_s))} s on average "
+        f"({np.isfinite(comparison.optimal_s).sum()} of {comparison.episodes} solved). These optima "
+        "are local, and assume known inertia, ideal actuators and switching at any instant."
+    )
 
 
 def episode_table(trajectory: Trajectory) -> TextTable:
@@ -93,6 +112,36 @@ def robustness_table(comparison: "Comparison") -> TextTable:
         rows.append([perturbation, *cells])
     label = LABELS[headline(next(iter(comparison.metrics.values())))]
     return TextTable([f"converged, {label}", *comparison.metrics], rows)
+
+
+def progress_note(row: Mapping[str, float]) -> str:
+    """How a policy in training did at one evaluation."""
+    name = headline(row)
+    return (
+        f"{row['steps']:,.0f} steps, {percent(row['converged'])} converge, "
+        f"{LABELS[name]} {row[name]:.3g}"
+    )
+
+
+def export_notes(result: "Export") -> list[str]:
+    """Sentences on how an export matches its source, and on its size."""
+    notes = []
+    if result.mismatch is not None:
+        notes.append(
+            f"ONNX matches the trained policy to {result.mismatch:.1g} of the torque limit."
+        )
+    if size := result.footprint:
+        notes.append(
+            "No C compiler was found, so the C is unchecked; run policy_selftest.c."
+            if result.c_mismatch is None
+            else f"C matches ONNX to {result.c_mismatch:.1g} of the torque limit."
+        )
+        basis = "linked for Cortex-M4" if size.is_measured else "of tensors alone, without the code"
+        notes.append(
+            f"{size.parameters:,} parameters, {size.multiply_adds:,} multiply-adds a step, "
+            f"{size.flash / 1e3:.1f} kB of flash and {size.ram / 1e3:.1f} kB of RAM ({basis})."
+        )
+    return notes
 
 
 def _cell(name: str, metrics: Metrics) -> str:

@@ -39,7 +39,8 @@ def test_draws_are_uniform_normal_and_apart_by_purpose():
 
 
 def test_attitudes_are_uniform():
-    truth, _ = World(load_scenario("innocube"), COUNT, "twin").reset(DRAWS)
+    draws = Draws.of_episodes(1, np.arange(100_000))
+    truth, _ = World(load_scenario("innocube"), len(draws), "twin").reset(draws)
     for q in (truth.q_BN, truth.q_RN, truth.q_BR):
         assert stats.kstest(attitude.angle(q), lambda x: (x - np.sin(x)) / np.pi).pvalue > 0.01
 

@@ -21,7 +21,7 @@ VARIANTS = [
     ("envisat", {"attitude": "euler"}, 7),
     ("envisat", {"attitude": "mrp"}, 7),
     ("envisat-flex", {"modes": True}, 16),
-    ("envisat-flex", {"name": "tuned", "estimator": True}, 28),
+    ("envisat-flex", {"name": "tuned", "estimator": True}, 31),
     ("cubesat6u-squad", {}, 36),
     ("cubesat6u-squad", {"reference_rates": False}, 30),
     ("cubesat6u-squad", {"attitude": "quaternion"}, 21),
@@ -36,7 +36,7 @@ def turned(scenario, degrees, rate=0.0):
     return m
 
 
-def rewards(name, path, action=(0, 0, 0), **table):
+def rewards(name, path, /, action=(0, 0, 0), **table):
     """The rewards along a list of (degrees, degrees per second)."""
     scenario = load_scenario(name, {"reward": table})
     referee = Referee(scenario, 1)
@@ -159,7 +159,7 @@ def test_the_estimator_recovers_the_rate(name, fault):
     for world, truth, m, action in wander(scenario, 60, strength=0.2):
         estimate, state = estimator(m, 200 * action, state)
         bias, error = world.sensors.gyro_bias, estimate.omega_BN_B - truth.omega_BN_B
-    assert np.degrees(np.abs(error).max()) < 0.01
+    assert np.abs(error).max() < scenario.requirements.rate / 4
     if fault == "gyro-bias":
         np.testing.assert_allclose(estimator.gyro_bias(state), bias, atol=2e-5)
 

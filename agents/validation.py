@@ -1,0 +1,35 @@
+"""The episodes that choose a run's checkpoint. No result is flown on them."""
+
+import numpy as np
+
+from agents.controller import Controller
+from agents.metrics import Metrics
+from agents.plan import make_plan
+from agents.rollout import fly
+from agents.run_folder import RunRecord
+from bsk_envs.draws import Draws
+
+_AFFORDABLE_STEPS = {"twin": 125_000, "basilisk": 2_000}
+
+
+class Validation:
+    """A policy is judged as it will be flown and paid, under its training perturbations."""
+
+    def __init__(self, record: RunRecord) -> None:
+        # A list of rate commands is the published test itself, so random ones stand in for it.
+        reference = record.scenario.reference
+        reference = reference.model_copy(update={"randomise": reference.is_rate})
+        self.scenario = record.training.model_copy(
+            update={"reward": record.scenario.reward, "reference": reference}
+        )
+        timing, self._backend = self.scenario.timing, record.backend
+        plan = make_plan(record.training, record.recipe, record.seed, record.backend)
+        trained = plan.episode_steps * plan.scenario.timing.control_period / timing.control_period
+        self._steps = min(timing.steps, max(2_000, 2 * round(trained)))
+        affordable = int(np.clip(_AFFORDABLE_STEPS[record.backend] // self._steps, 16, 2048))
+        episodes = np.arange(record.recipe.evaluate_episodes or affordable)
+        self._draws = Draws.of_episodes(record.seed, episodes, "validation")
+
+    def fly(self, controller: Controller) -> Metrics:
+        """A controller's metrics on the validation episodes."""
+        return fly(self.scenario, controller, self._draws, self._backend, self._steps)

@@ -1,0 +1,69 @@
+"""An exported policy as a Basilisk flight-software module, to stand where mrpFeedback stood."""
+
+import os
+
+import numpy as np
+from Basilisk.architecture import messaging, sysModel
+
+from bsk_envs import attitude
+from flight_export.runtime import OnnxPolicy, PolicyError
+
+
+class OnnxAttitudeControl(sysModel.SysModel):
+    """Reads navigation, reference and wheel-speed messages, and writes a body torque.
+
+    Its task may run at the policy's control period or at a whole fraction of it; the torque is held
+    in between. It takes the reference itself, so it needs no attTrackingError before it.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        super().__init__()
+        self.ModelTag = "onnxAttitudeControl"
+        self.policy = OnnxPolicy(path)
+        """After a step, `policy.status` holds the safety monitor's status."""
+        if "modal_state" in self.policy.inputs:
+            raise PolicyError(f"{path}: it measures modes, which no standard message carries.")
+        self.attNavInMsg = messaging.NavAttMsgReader()
+        self.attRefInMsg = messaging.AttRefMsgReader()
+        self.rwSpeedsInMsg = messaging.RWSpeedMsgReader()
+        self.cmdTorqueOutMsg = messaging.CmdTorqueBodyMsg()
+        self._period = round(self.policy.control_period * 1e9)
+        self._next_step: int | None = None
+
+    def Reset(self, CurrentSimNanos: int) -> None:
+        """Check the connections, forget the past and command no torque."""
+        needed = ["attNavInMsg", "attRefInMsg"]
+        needed += ["rwSpeedsInMsg"] if "wheel_speeds" in self.policy.inputs else []
+        for name in needed:
+            if not getattr(self, name).isLinked():
+                raise PolicyError(f"{self.ModelTag}.{name} is not connected; subscribe it.")
+        self.policy.reset()
+        self._next_step = None
+        self.cmdTorqueOutMsg.write(
+            messaging.CmdTorqueBodyMsgPayload(), CurrentSimNanos, self.moduleID
+        )
+
+    def UpdateState(self, CurrentSimNanos: int) -> None:
+        """Step the policy if a control period has passed."""
+        if self._next_step is not None and CurrentSimNanos != self._next_step:
+            if CurrentSimNanos < self._next_step:
+                return
+            raise PolicyError(
+                f"{self.ModelTag}: the policy was made for a control period of "
+                f"{self.policy.control_period:g} s. Run its task at that or a whole fraction of it."
+            )
+        if not (self.attNavInMsg.isWritten() and self.attRefInMsg.isWritten()):
+            return
+        self._next_step = CurrentSimNanos + self._period
+        navigation, reference = self.attNavInMsg(), self.attRefInMsg()
+        q_BN, q_RN = attitude.from_mrp(np.array([navigation.sigma_BN, reference.sigma_RN]))
+        wheels = self.policy.inputs.get("wheel_speeds", 0)
+        torque = self.policy.step(
+            q_BN=q_BN,
+            omega_BN_B=navigation.omega_BN_B,
+            q_RN=q_RN,
+            omega_RN_R=attitude.to_body(q_RN, np.array(reference.omega_RN_N)),
+            wheel_speeds=self.rwSpeedsInMsg().wheelSpeeds[:wheels] if wheels else (),
+        )
+        payload = messaging.CmdTorqueBodyMsgPayload(torqueRequestBody=torque.tolist())
+        self.cmdTorqueOutMsg.write(payload, CurrentSimNanos, self.moduleID)

@@ -1,0 +1,51 @@
+"""Generated C, compiled for this machine and flown as a controller."""
+
+import ctypes
+import os
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from bsk_envs.arrays import Floats
+from bsk_envs.errors import ExportError
+from bsk_envs.measurement import Measurement
+from flight_export.c.generate import input_widths
+from flight_export.onnx_controller import OnnxController
+
+
+def host_compiler() -> str | None:
+    """$CC, or the first usual C compiler on the path."""
+    names = filter(None, (os.environ.get("CC"), "gcc", "cc", "clang"))
+    return next(filter(None, map(shutil.which, names)), None)
+
+
+def build(command: Sequence[str], sources: Mapping[str, str], folder: Path) -> None:
+    """Write sources into a folder, and run a compiler there."""
+    for name, text in sources.items():
+        (folder / name).write_text(text)
+    result = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+    if result.returncode:
+        raise ExportError(f"{Path(command[0]).name} failed on policy.c: {result.stderr[-1000:]}")
+
+
+class CController:
+    """Fits `Controller`, through `policy_step`."""
+
+    def __init__(self, policy: OnnxController, sources: Mapping[str, str], compiler: str) -> None:
+        self.state_size, self._fields = policy.state_size, list(input_widths(policy))
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            flags = ["-std=c99", "-O1", "-shared", "-fPIC", "policy.c", "-lm", "-o", "policy.so"]
+            build([compiler, *flags], sources, Path(folder))
+            self._step = ctypes.CDLL(str(Path(folder) / "policy.so")).policy_step
+        self._step.argtypes = [np.ctypeslib.ndpointer(np.float32, flags="C")] * 3
+
+    def __call__(self, m: Measurement, state: Floats) -> tuple[Floats, Floats]:
+        inputs = np.hstack([getattr(m, name) for name in self._fields]).astype(np.float32, "C")
+        states, torques = state.astype(np.float32, "C"), np.zeros((len(state), 3), np.float32)
+        for row in zip(states, inputs, torques, strict=True):
+            self._step(*row)
+        return torques.astype(float), states.astype(float)

@@ -1,0 +1,63 @@
+"""Puts the safety monitor behind the graph of an exported policy."""
+
+import numpy as np
+import onnx
+from onnx import TensorProto, compose, helper, numpy_helper
+
+from bsk_envs.arrays import Array, join
+from bsk_envs.measurement import Measurement
+from flight_export.monitor import Monitored, SafetyMonitor
+from flight_export.onnx_controller import OnnxController
+from flight_export.onnx_export import require_match
+from flight_export.tracing import SENSORS, trace
+
+
+def with_monitor(policy: OnnxController) -> bytes:
+    """The content of an ONNX file with a `status` output, checked against the Python monitor."""
+    model = onnx.load_from_string(policy.policy.path.read_bytes())
+    if "status" in policy.policy.outputs:
+        return model.SerializeToString()
+    monitor, width = SafetyMonitor(policy.scenario), policy.state_size
+
+    def law(m: Measurement, wanted: Array, inner: Array, state: Array) -> tuple[Array, ...]:
+        torque, inner, own, status = monitor(m, wanted, inner, state[:, : monitor.state_size])
+        return torque, join(own, inner), status
+
+    inputs = {"policy_torque": 3, "policy_next_state": width, "state": monitor.state_size + width}
+    merged = trace(law, policy.scenario, inputs, ["next_state", "status"])
+    _prepend(merged.graph, model.graph, monitor.state_size, width)
+    metadata = {each.key: each.value for each in model.metadata_props}
+    helper.set_model_props(merged, metadata | {"monitor": "true"})
+    onnx.checker.check_model(merged)
+    require_match(Monitored(policy, policy.scenario), merged, policy.scenario)
+    return merged.SerializeToString()
+
+
+def _prepend(graph: onnx.GraphProto, policy: onnx.GraphProto, first: int, width: int) -> None:
+    """Feed `graph`'s policy_ inputs from the policy, which takes the state from `first` on."""
+    offered = {each.name: each for each in (*policy.input, *graph.input)}
+    sensors = [each.name for each in policy.input if each.name != "state"]
+    policy = compose.add_prefix_graph(policy, "policy_")
+    bounds = {"state_from": first, "state_to": first + width, "state_axis": 1}
+    nodes = [
+        *(helper.make_node("Identity", [name], [f"policy_{name}"]) for name in sensors),
+        helper.make_node("Slice", ["state", *bounds], ["policy_state"]),
+        *policy.node,
+        *graph.node,
+    ]
+    for name, value in bounds.items():
+        graph.initializer.append(numpy_helper.from_array(np.array([value], np.int64), name))
+    graph.initializer.extend(policy.initializer)
+    widths = {
+        name: offered[name].type.tensor_type.shape.dim[1].dim_value
+        for name in (*SENSORS, "state")
+        if name in offered
+    }
+    copies = [onnx.NodeProto.FromString(node.SerializeToString()) for node in nodes]
+    graph.ClearField("node")
+    graph.node.extend(copies)
+    graph.ClearField("input")
+    graph.input.extend(
+        helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", size])
+        for name, size in widths.items()
+    )

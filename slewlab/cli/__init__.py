@@ -1,0 +1,28 @@
+"""The command line. Each command parses its arguments and calls one function of the API."""
+
+import warnings
+
+from cyclopts import CycloptsError
+
+from slewlab.cli.commands import app
+from slewlab.cli.options import fail
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. Bad input exits with 2, and a failed flight, export, check or job with 1."""
+    warnings.formatwarning = lambda message, *_, **__: f"slewlab: warning: {message}\n"
+    try:
+        app(arguments, exit_on_error=False, print_error=False)
+    except CycloptsError as error:
+        error.verbose = False
+        fail(error)
+    except KeyboardInterrupt:
+        fail("stopped.", 130)
+    except Exception as error:
+        from bsk_envs.errors import ExportError, InputError, SimulationError
+
+        if isinstance(error, InputError | OSError):
+            fail(error)
+        if isinstance(error, SimulationError | ExportError):
+            fail(error, 1)
+        raise

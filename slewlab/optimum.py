@@ -1,0 +1,57 @@
+"""The minimum slew time of each episode of a comparison."""
+
+import joblib
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bsk_envs.arrays import Floats
+from bsk_envs.draws import Draws
+from bsk_envs.dynamics.twin import on_twin
+from bsk_envs.errors import InputError, require_extra
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.world import World
+from slewlab.campaign import Reporter
+
+MAX_EPISODES = 10_000
+_BATCH = 25
+
+
+def require_solvable(scenario: Scenario, episodes: int) -> None:
+    """Refuse what has no minimum-time slew, before anything is flown."""
+    require_extra("casadi", "optimal", "--optimal")
+    if scenario.reference.is_moving or scenario.reference.is_rate:
+        raise InputError(f"--optimal needs a slew to a fixed goal, and {scenario.name} has none.")
+    if episodes > MAX_EPISODES:
+        raise InputError(f"--optimal solves at most {MAX_EPISODES:,} episodes, got {episodes:,}.")
+
+
+def minimum_times(
+    scenario: Scenario,
+    episodes: int,
+    seed: int,
+    workers: int | None = None,
+    reporter: Reporter | None = None,
+) -> Floats:
+    """Each episode's locally least slew time [s] with ideal actuators; NaN where IPOPT fails."""
+    batches = [range(first, min(first + _BATCH, episodes)) for first in range(0, episodes, _BATCH)]
+    pool = joblib.Parallel(min(workers or joblib.cpu_count(), len(batches)), return_as="generator")
+    times: list[float] = []
+    for part in pool(joblib.delayed(_solve)(scenario, seed, batch) for batch in batches):
+        times += part
+        if reporter:
+            reporter(len(times), episodes)
+    return np.array(times)
+
+
+def _solve(scenario: Scenario, seed: int, batch: range) -> list[float]:
+    from agents.minimum_time import MinimumTimeSolver
+
+    world = World(on_twin(scenario), len(batch), "twin")
+    truth, _ = world.reset(Draws.of_episodes(seed, batch))
+    states, solver = (
+        np.hstack([truth.q_BR, world.dynamics.state[:, 4:]]),
+        MinimumTimeSolver(scenario),
+    )
+    with threadpool_limits(1):
+        slews = [solver.solve(*start) for start in zip(states, world.inertia, strict=True)]
+    return [slew.duration if slew else np.nan for slew in slews]

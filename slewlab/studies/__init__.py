@@ -1,0 +1,1 @@
+"""`slewlab study`: many training runs from one file, on this machine or a cluster."""

@@ -1,0 +1,125 @@
+"""From a study to its jobs, each of which holds all that a worker needs."""
+
+import hashlib
+import itertools
+import json
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from agents.run_folder import RunRecord
+from bsk_envs.errors import InputError
+from bsk_envs.scenario.tables import Data
+from slewlab.conditions import perturbation_overrides, require_backend
+from slewlab.controllers import CLASSICAL, resolve
+from slewlab.studies.definition import MAX_JOBS, Study, Variant
+from slewlab.training import plan_run
+
+
+@dataclass(frozen=True)
+class Job:
+    """A training run, perhaps a second on top of it, and the flights that judge the result."""
+
+    columns: Data
+    """What sets it apart in results.csv: scenario, algo, recipe, setting, the fields and seed."""
+    stages: tuple[RunRecord, ...]
+    perturb: tuple[str, ...]
+    episodes: int
+    backend: str
+    baseline: str
+    files: dict[str, bytes]
+    """The content of the files that it reads, by their paths on the driver."""
+
+    @property
+    def name(self) -> str:
+        """A folder name that changes with whatever would change the result."""
+        records = [
+            stage.model_dump(mode="json", exclude={"command", "versions"}) for stage in self.stages
+        ]
+        content = json.dumps([records, self.perturb, self.episodes, self.backend, self.baseline])
+        for path, data in self.files.items():
+            content = content.replace(json.dumps(path), hashlib.sha256(data).hexdigest())
+        words = "-".join(str(self.columns[key]) for key in ("scenario", "setting"))
+        slug = re.sub(r"[^A-Za-z0-9.]+", "-", words)[:70].strip("-.")
+        return (
+            f"{slug}-seed{self.columns['seed']}-{hashlib.sha256(content.encode()).hexdigest()[:8]}"
+        )
+
+
+@dataclass(frozen=True)
+class Arm:
+    """One setting on one scenario, before a search's choices and the seeds."""
+
+    scenario: str
+    algo: str | None
+    recipe: str
+    variant: Variant
+    grid: Data
+
+
+def arms_of(study: Study) -> list[Arm]:
+    """Every combination of scenario, algorithm, recipe, variant and grid point."""
+    variants = study.variants or [Variant(name="")]
+    sizes = [
+        study.scenarios,
+        study.algos,
+        study.recipes,
+        variants,
+        study.seeds,
+        *study.grid.values(),
+    ]
+    count = math.prod(map(len, sizes)) * (study.search.trials if study.search else 1)
+    if count > MAX_JOBS:
+        raise InputError(f"{study.name}: {count:,} jobs is past the limit of {MAX_JOBS:,}.")
+    points = [
+        dict(zip(study.grid, values, strict=True))
+        for values in itertools.product(*study.grid.values())
+    ]
+    return [
+        Arm(scenario, variant.algo or algo, variant.recipe or recipe, variant, point)
+        for scenario, algo, recipe, variant, point in itertools.product(*sizes[:4], points)
+    ]
+
+
+def jobs_of(study: Study, arm: Arm, searched: Data | None = None) -> list[Job]:
+    """An arm's jobs, one for each seed, all validated."""
+    fields = arm.grid | (searched or {})
+    return [_job(study, arm, fields, seed) for seed in dict.fromkeys(study.seeds)]
+
+
+def _job(study: Study, arm: Arm, fields: Data, seed: int) -> Job:
+    variant = arm.variant
+    steps = variant.steps or study.steps
+    overrides = ({"recipe.steps": steps} if steps else {}) | study.set | variant.set | fields
+    stages = tuple(
+        plan_run(arm.scenario, arm.algo, recipe, seed, overrides=overrides)
+        for recipe in filter(None, (arm.recipe, variant.then))
+    )
+    scenario, recipe = stages[0].scenario, stages[0].recipe
+    require_backend(stages[0].training, "twin")
+    for name in study.perturb:
+        scenario.with_overrides(perturbation_overrides(scenario, [name]))
+    has_gains = [name for name in CLASSICAL if getattr(scenario.controllers, name)]
+    baseline = study.baseline or (*has_gains, "mrp")[0]
+    if re.split("[:+]", baseline)[0] not in (*CLASSICAL, "pretrained"):
+        raise InputError(
+            f"{study.name}: baseline: choose from {', '.join(CLASSICAL)} or pretrained."
+        )
+    resolve(baseline, scenario, tune=False)
+
+    words = [variant.name or recipe.algo]
+    words += [recipe.algo] if variant.name and not variant.algo and len(study.algos) > 1 else []
+    words += [Path(arm.recipe).stem] if len(study.recipes) > 1 else []
+    words += [f"{path.rpartition('.')[2]}={_short(value)}" for path, value in fields.items()]
+    columns = {"scenario": scenario.name, "algo": recipe.algo, "recipe": Path(arm.recipe).stem}
+    columns |= {"setting": " ".join(words), **fields, "seed": seed}
+    paths = filter(None, (scenario.reference.file, getattr(recipe, "samples_file", None)))
+    files = {path: Path(path).read_bytes() for path in paths}
+    return Job(
+        columns, stages, tuple(study.perturb), study.episodes, study.backend, baseline, files
+    )
+
+
+def _short(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,93 @@
+"""Runs what is missing of a study, and reports on all of it."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from bsk_envs.errors import InputError
+from slewlab.campaign import check_size
+from slewlab.studies.definition import Study, load_study
+from slewlab.studies.executors import dask_executor, local_executor
+from slewlab.studies.jobs import Job, arms_of, jobs_of
+from slewlab.studies.results import StudyResult
+from slewlab.studies.search import extremes, run_search
+from slewlab.studies.store import StudyFolder
+
+PathLike = str | os.PathLike[str]
+
+
+def list_jobs(file: PathLike, out: PathLike | None = None, *, quick: bool = False) -> list[str]:
+    """A line for each job, saying whether `out` already holds it. Nothing is written."""
+    loaded = load_study(file, quick)
+    jobs, folder = _plan(loaded, file), None if out is None else StudyFolder(Path(out))
+    if search := loaded.search:
+        return [
+            f"{Path(arm.scenario).stem} {arm.variant.name or arm.algo or 'ppo'} {arm.grid or ''} "
+            f"trial {trial} seed {seed}: Optuna chooses {', '.join(search.space)}"
+            for arm in arms_of(loaded)
+            for trial in range(search.trials)
+            for seed in loaded.seeds
+        ]
+    return [f"{job.name}{' (done)' if folder and folder.result(job) else ''}" for job in jobs]
+
+
+def study(
+    file: PathLike,
+    out: PathLike,
+    *,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    quick: bool = False,
+    reporter: Callable[[int, int, str], None] | None = None,
+) -> StudyResult:
+    """Run a study file or a shipped study into `out`, on this machine's cores or a Dask cluster.
+
+    Jobs that `out` already holds are kept. A job that fails is listed in the result's `failures`.
+    """
+    from slewlab.reports.study import write_report
+
+    check_size(1, workers)
+    loaded, folder = load_study(file, quick), StudyFolder(Path(out))
+    planned = _plan(loaded, file)
+    total = len(planned)
+    if loaded.search:
+        total = len(arms_of(loaded)) * loaded.search.trials * len(loaded.seeds)
+    seen: dict[str, Job] = {}
+    failures: dict[str, str] = {}
+    executor = dask_executor(scheduler) if scheduler else local_executor(workers)
+    with executor as execute, folder.claimed(loaded):
+
+        def run(jobs: Sequence[Job]) -> list[dict[str, Any] | None]:
+            fresh = {job.name: job for job in jobs if job.name not in seen}
+            missing = [job for job in fresh.values() if folder.result(job) is None]
+            seen.update(fresh)
+            for index, (job, outcome) in enumerate(execute(missing), 1):
+                if isinstance(outcome, BaseException):
+                    failures[job.name] = f"{type(outcome).__name__}: {outcome}".splitlines()[0]
+                    folder.note_failure(job, outcome)
+                else:
+                    folder.keep(job, outcome)
+                if reporter:
+                    done = len(seen) - len(missing) + index
+                    reporter(done, total, f"{done} of {total} jobs, {len(failures)} failed")
+            return [folder.result(job) for job in jobs]
+
+        if loaded.search:
+            run_search(loaded, arms_of(loaded), run)
+        else:
+            run(planned)
+        result = StudyResult(loaded, folder, list(seen.values()), failures)
+        result.write_table()
+        write_report(result)
+    return result
+
+
+def _plan(loaded: Study, file: PathLike) -> list[Job]:
+    """Every job, so that a mistake shows before any trains; for a search, its extreme jobs."""
+    points = extremes(loaded.search) if loaded.search else [{}]
+    try:
+        jobs = [job for arm in arms_of(loaded) for p in points for job in jobs_of(loaded, arm, p)]
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+    return list({job.name: job for job in jobs}.values())

@@ -1,0 +1,1 @@
+"""`slewlab verify`: the evidence that a controller meets a scenario's requirements."""

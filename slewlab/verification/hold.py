@@ -1,0 +1,59 @@
+"""A long stay at a fixed goal, where drift and limit cycles show."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from agents.controller import Controller
+from agents.rollout import closed_loop
+from bsk_envs.arrays import Floats, norm
+from bsk_envs.draws import Draws
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.world import World
+
+EPISODES = 4
+_STEPS = 2_500
+
+
+def at_fixed_goal(scenario: Scenario) -> Scenario:
+    """The scenario with the identity for its goal, or a rate command that ends at zero."""
+    if not scenario.reference.is_rate:
+        return scenario.with_overrides({"reference.kind": "identity", "task.start": "random"})
+    first = scenario.reference.commands[0].model_dump() | {"time": 0}
+    stop = {"time": scenario.timing.duration / 4, "rate": [0, 0, 0]}
+    return scenario.with_overrides({"reference.commands": [first, stop]})
+
+
+@dataclass(frozen=True)
+class Hold:
+    """From the end of an ordinary episode on: a row per step and a column per episode, in SI."""
+
+    t: Floats
+    angle_error: Floats
+    rate_error: Floats
+    torque: Floats
+
+    @property
+    def drift(self) -> float:
+        """The largest trend in attitude error over the second half [rad/s]."""
+        half = slice(len(self.t) // 2, None)
+        return float(np.polyfit(self.t[half], self.angle_error[half], 1)[0].max())
+
+    @property
+    def cycle(self) -> float:
+        """The largest rate error over the last tenth [rad/s], by when transients have died."""
+        return float(self.rate_error[-len(self.t) // 10 :].max())
+
+
+def hold(scenario: Scenario, controller: Controller, seed: int, backend: str) -> Hold:
+    """Slew to a fixed goal, then stay for 2,500 steps or three more episodes, whichever is longer."""
+    first, period = scenario.timing.steps, scenario.timing.control_period
+    steps = first + max(_STEPS, min(3 * first, 20_000))
+    world = World(at_fixed_goal(scenario), EPISODES, backend)
+    instants = closed_loop(world, controller, Draws.of_episodes(seed, np.arange(EPISODES)), steps)
+    rows = [
+        (each.truth.angle_error, each.truth.rate_error, norm(each.torque)[:, 0])
+        for step, each in enumerate(instants)
+        if step >= first
+    ]
+    return Hold(np.arange(first, steps + 1) * period, *np.array(rows).transpose(1, 0, 2))

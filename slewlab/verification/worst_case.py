@@ -1,0 +1,64 @@
+"""A search on the twin for the start and inertia that a controller handles worst."""
+
+import numpy as np
+
+from agents.controller import Controller
+from agents.metrics import Metrics, shortfall
+from agents.rollout import fly
+from bsk_envs import attitude
+from bsk_envs.arrays import Floats, norm
+from bsk_envs.draws import ChosenStarts, Draws
+from bsk_envs.dynamics.twin import on_twin
+from bsk_envs.inertia import moment_bounds
+from bsk_envs.scenario.model import Scenario
+
+POPULATION, GENERATIONS = 256, 6
+_PARENTS = 16
+
+
+def search(scenario: Scenario, controller: Controller, seed: int, kept: int = 3) -> ChosenStarts:
+    """The worst episodes found, worst first, by evolution over attitude error and inertia.
+
+    A point is a rotation vector over π and three principal moments within their bounds, each in
+    [-1, 1]. A child inherits its parent's other draws, such as the reference.
+    """
+    scenario, rng = on_twin(scenario), np.random.default_rng(seed)
+    keys = Draws.of_episodes(seed, np.arange(POPULATION), "tuning").keys
+    # Half of the first points have components at 0 or a bound, where symmetric traps lie.
+    points = rng.uniform(-1, 1, (POPULATION, 6))
+    points[::2] = np.round(points[::2])
+    best_points, best_keys, best_scores = points[:0], keys[:0], np.zeros(0)
+    for generation in range(GENERATIONS):
+        scores = _badness(fly(scenario, controller, _starts(scenario, points, keys), "twin"))
+        scores = np.append(best_scores, scores)
+        order = np.argsort(-scores, kind="stable")[:_PARENTS]
+        best_points = np.vstack([best_points, points])[order]
+        best_keys, best_scores = np.append(best_keys, keys)[order], scores[order]
+        parents = np.arange(POPULATION) % _PARENTS
+        spread = 0.3 * 0.55**generation * rng.normal(size=points.shape)
+        points, keys = np.clip(best_points[parents] + spread, -1, 1), best_keys[parents]
+    return _starts(scenario, best_points[:kept], best_keys[:kept])
+
+
+def physical_inertia(scenario: Scenario, shares: Floats) -> Floats:
+    """Inertias [kg·m²] whose moments lie at `shares` in [-1, 1] of their bounds.
+
+    A moment that breaks the triangle inequality is lowered until it holds.
+    """
+    low, high, axes = moment_bounds(scenario)
+    moments = low + (high - low) * (shares + 1) / 2
+    moments = np.minimum(moments, (moments.sum(axis=1, keepdims=True) - moments) * (1 - 1e-12))
+    inertia = (axes * moments[:, None, :]) @ axes.T
+    return (inertia + inertia.transpose(0, 2, 1)) / 2
+
+
+def _starts(scenario: Scenario, points: Floats, keys: np.ndarray) -> ChosenStarts:
+    turn = np.pi * points[:, :3] / np.maximum(norm(points[:, :3]), 1)
+    return ChosenStarts(
+        keys, attitude.from_rotation_vector(turn), physical_inertia(scenario, points[:, 3:])
+    )
+
+
+def _badness(metrics: Metrics) -> Floats:
+    """Failing to converge comes first on every task."""
+    return shortfall(metrics) + 1e6 * (1 - metrics["converged"])

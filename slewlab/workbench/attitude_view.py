@@ -1,0 +1,50 @@
+"""The body against its reference in 3-D, with a time slider."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from nicegui import ui
+
+from agents.rollout import Trajectory
+from bsk_envs import attitude
+
+_AXIS_COLOURS = ("#d62728", "#2ca02c", "#1f77b4")
+
+
+class AttitudeView:
+    """The solid box with thick axes is the body; the wire box with thin axes is the reference."""
+
+    def __init__(self, episodes: Mapping[str, Trajectory]) -> None:
+        self._episodes = episodes
+        name, first = next(iter(episodes.items()))
+        moments = np.diag(first.inertia)
+        sides = np.sqrt(np.maximum(moments.sum() - 2 * moments, 0.02 * moments.max()))
+        sides = (1.6 * sides / sides.max()).tolist()
+        with ui.scene(340, 300, grid=False, background_color="#f4f6f8") as scene:
+            with scene.group() as self._body:
+                scene.box(*sides).material("#d9a441")
+                for axis, colour in zip(np.eye(3), _AXIS_COLOURS, strict=True):
+                    scene.box(*(0.05 + 1.4 * axis).tolist()).move(*(0.7 * axis).tolist()).material(
+                        colour
+                    )
+            with scene.group() as self._reference:
+                scene.box(*(1.03 * side for side in sides), wireframe=True).material("#1c2430")
+                for axis, colour in zip(np.eye(3), _AXIS_COLOURS, strict=True):
+                    scene.line([0, 0, 0], (1.9 * axis).tolist()).material(colour)
+        scene.move_camera(1.6, -2.0, 1.4, duration=0)
+        self._time = ui.slider(min=0, max=len(first.t) - 1, value=0, on_change=self._show)
+        self._caption = ui.label()
+        self._shown = ui.select(
+            list(episodes), label="Shown in 3-D", value=name, on_change=self._show
+        )
+        self._shown.props("dense").classes("w-full")
+        self._show()
+
+    def _show(self) -> None:
+        episode, step = self._episodes[self._shown.value], int(self._time.value)
+        truth = episode.truth
+        for group, q in ((self._body, truth.q_BN), (self._reference, truth.q_RN)):
+            group.rotate_R(attitude.flat_dcm(q[step]).reshape(3, 3).T.tolist())
+        error = math.degrees(truth.angle_error[step])
+        self._caption.text = f"t = {episode.t[step]:g} s, {error:.3g}° from the wire reference"

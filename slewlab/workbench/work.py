@@ -1,0 +1,61 @@
+"""Long work, done through the public API in other processes so that the page stays alive."""
+
+import asyncio
+import tempfile
+import warnings
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor
+from pathlib import Path
+from typing import Any
+
+import slewlab
+from agents.rollout import Trajectory
+from bsk_envs.errors import ExportError, InputError, ScenarioWarning, SimulationError
+from bsk_envs.scenario.model import Scenario
+from slewlab.processes import start_worker
+
+EXPECTED_ERRORS = (InputError, SimulationError, ExportError, OSError, BrokenExecutor)
+_idle_workers: list[Any] = []
+
+
+async def in_worker(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The function's result from a process of its own, which is kept warm for the next call."""
+    worker = _idle_workers.pop() if _idle_workers else start_worker()
+    try:
+        return await asyncio.wrap_future(worker.submit(function, *arguments))
+    except (BrokenExecutor, asyncio.CancelledError):
+        worker.shutdown(wait=False, kill_workers=True)
+        worker = None
+        raise
+    finally:
+        if worker:
+            _idle_workers.append(worker)
+
+
+def simulate(
+    scenario: Scenario, controllers: list[str], seed: int, backend: str, fidelity: str
+) -> tuple[dict[str, Trajectory], list[str]]:
+    """One episode for each controller, and any warnings about the scenario."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ScenarioWarning)
+        flown = {
+            name: slewlab.simulate(scenario, name, seed=seed, backend=backend, fidelity=fidelity)
+            for name in controllers
+        }
+    return flown, list({str(w.message): 0 for w in caught if w.category is ScenarioWarning})
+
+
+def train(scenario: Scenario | None, out: str, settings: dict[str, Any], stop: Path) -> None:
+    """Start a run, or with no scenario resume one; pause it once the file `stop` exists."""
+    if scenario is None:
+        slewlab.resume(out, watcher=lambda _: stop.exists())
+    else:
+        slewlab.train(scenario, out, watcher=lambda _: stop.exists(), **settings)
+
+
+def export(policy: str, c: bool, monitor: bool) -> tuple[dict[str, bytes], list[str]]:
+    """The exported files by name, and what the checks found."""
+    with tempfile.TemporaryDirectory() as folder:
+        result = slewlab.export(policy, folder, c=c, monitor=monitor)
+        files = {path.name: path.read_bytes() for path in (result.onnx, *result.c_files)}
+    return files, slewlab.tables.export_notes(result)
