@@ -50,8 +50,13 @@ class MinimumTimeSolver:
         wheels, modes = len(craft.wheels), len(craft.modes)
         modal = np.linalg.norm(craft.coupling * scales.rate, axis=1) + 1e-12
         self._unit = np.concatenate(
-            [np.ones(4), scales.rate, craft.wheel_values("max_speed")]
-            + [modal / np.sqrt(craft.modal_stiffness), modal]
+            [
+                np.ones(4),
+                scales.rate,
+                craft.wheel_values("max_speed"),
+                modal / np.sqrt(craft.modal_stiffness),
+                modal,
+            ]
         )
         self._step = self._make_step()
         share, states = ca.MX.sym("share"), ca.MX.sym("x", len(self._unit), INTERVALS + 1)

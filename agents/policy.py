@@ -13,7 +13,7 @@ from bsk_envs.tasks.observations import Observer
 
 
 class Policy:
-    """Fits `Controller`. With NumPy arrays it flies; with tensors it is differentiated or traced."""
+    """Fits `Controller`. With NumPy arrays it flies; with tensors it is traced."""
 
     def __init__(
         self, scenario: Scenario, actor: Actor, origin: dict[str, str] | None = None

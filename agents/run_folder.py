@@ -192,5 +192,5 @@ def load_policy(path: str | os.PathLike[str]) -> Policy:
 def _require_format(values: dict[str, Any], source: str) -> None:
     if values.get("format") != FORMAT:
         raise InputError(
-            f"{source}: format {values.get('format')!r}, but this slewlab reads {FORMAT}; upgrade it."
+            f"{source}: format {values.get('format')!r}, but slewlab reads {FORMAT}; upgrade it."
         )

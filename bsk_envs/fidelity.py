@@ -68,7 +68,7 @@ def _realistic_set(scenario: Scenario) -> Data:
 
 
 def for_training(scenario: Scenario) -> Data:
-    """Overrides that swap the orbit's torques for the twin's slow one, and randomise each effect."""
+    """Overrides that swap the orbit's torques for the twin's slow one, and randomise effects."""
     table, moments = scenario.environment, np.linalg.eigvalsh(scenario.spacecraft.inertia_matrix)
     orbit = Orbit(table)
     gradient = table.gravity_gradient * 1.5 * orbit.mean_motion**2 * (moments[2] - moments[0])

@@ -54,7 +54,7 @@ class SafetyMonitor:
 
     After bad input, control returns once the input has been good for a while. After a fault of the
     policy's own it returns only at the goal, when the policy has agreed with the backup law for a
-    while; after a second such fault it does not return.
+    while. Drifting off that goal is then a second fault, after which control does not return.
     """
 
     state_size = sum(_LAYOUT)
@@ -100,8 +100,11 @@ class SafetyMonitor:
         flying = _below(xp.abs(status), 0.5)
         error, stalled, best = self._progress(m, stalled, best, last_q_RN, last_rate)
         rate = norm(transform(m.omega_BN_B + action * like(self._reach, action), self._peak))
+        rate_error = norm(m.omega_BR_B) / self._required.rate
+        on_probation = _below(-faults, -0.5) * _below(best, 0.5)
+        is_slipping = on_probation * (1 - _below(error, 0.7) * _below(rate_error, 0.7))
         alarms = {
-            Status.NO_PROGRESS: 1 - _below(stalled, self._patience),
+            Status.NO_PROGRESS: 1 - _below(stalled, self._patience) * (1 - is_slipping),
             Status.WHEEL_SPEED: 1 - _bounded(m.wheel_speeds, self._max_speed * self._speed_share)[1]
             if len(self._max_speed)
             else 0 * flying,
@@ -114,7 +117,7 @@ class SafetyMonitor:
             alarm = alarm + raised * (float(code) - alarm)
 
         is_fault = 1 - _below(status, 1.5)
-        at_goal = _below(error, 0.5) * _below(m.rate_error[:, None], self._required.rate / 2)
+        at_goal = _below(error, 0.5) * _below(rate_error, 0.5)
         trusted = at_goal * _below(norm(action - backup), 0.05)
         calm = (calm + 1) * _below(alarm, 0.5) * (1 - flying) * (1 - is_fault * (1 - trusted))
         dwell = self._input_dwell + is_fault * self._fault_dwell
@@ -133,7 +136,7 @@ class SafetyMonitor:
     def _screen(
         self, m: Measurement, last_q_BN: Array
     ) -> tuple[Measurement, Array, Array, Array, Array]:
-        """A finite measurement; whether all of it, its rate and its goal hold; a sound `q_BN` or 0."""
+        """A finite measurement; whether it, its rate and its goal are sound; `q_BN`, or 0."""
         (q_BN, has_attitude), (q_RN, has_reference) = _unit(m.q_BN), _unit(m.q_RN)
         omega, has_gyro = _bounded(m.omega_BN_B, 10 * self._rate_limit)
         omega_RN_R, has_command = _bounded(m.omega_RN_R, self._rate_limit)
@@ -155,7 +158,7 @@ class SafetyMonitor:
     def _progress(
         self, m: Measurement, stalled: Array, best: Array, last_q_RN: Array, last_rate: Array
     ) -> tuple[Array, Array, Array]:
-        """The error over its requirement, the steps since it last fell by a tenth, and that mark."""
+        """The error over its requirement, the steps since it fell by a tenth, and its size then."""
         if self._is_rate:
             error = norm(m.omega_BR_B) / self._required.rate
             jump = norm(m.omega_RN_R - last_rate) / self._required.rate

@@ -15,7 +15,7 @@ _HEADER = """\
 
 """
 _NOTES = {
-    "spacecraft": "inertia [kg·m²] is the whole spacecraft's, wheels locked: three moments, or 3×3.",
+    "spacecraft": "inertia [kg·m²] is the whole craft's, wheels locked: three moments, or 3×3.",
     "spacecraft.wheels": "Any three or more wheels that span the axes. inertia is the rotor's.",
     "spacecraft.modes": "coupling in √kg·m, frequency in rad/s, damping as a ratio.",
     "timing": "Allow about three times as long as a half turn takes; slewlab warns if it is short.",
@@ -26,7 +26,7 @@ _NOTES = {
     "requirements": "An episode has converged if it ends within these.",
     "observation": "The Gymnasium env's observation. The tuned recipes use their own.",
     "reward": "The reward behind the `return` metric. The tuned recipes use their own.",
-    "controllers": "Delete gains that were made for another spacecraft; they are then tuned for you.",
+    "controllers": "Delete gains made for another spacecraft, and they are tuned for you.",
 }
 _UNITS = {
     "max_speed": ("rpm", 60 / math.tau),

@@ -1,4 +1,7 @@
 import os
+import shlex
+import socket
+import time
 from pathlib import Path
 
 # Before NumPy and torch load: the tests run side by side, and thread pools only fight.
@@ -40,3 +43,41 @@ def skewed():
         "timing.duration": 120,
     }
     return load_scenario("innocube", changes)
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command line in an empty folder, and gives its status, output and errors."""
+    from slewlab.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        status = 0
+        try:
+            main(shlex.split(line))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def wait_for():
+    """Polls until a condition holds."""
+
+    def wait(condition, seconds=120):
+        deadline = time.monotonic() + seconds
+        while not (found := condition()):
+            assert time.monotonic() < deadline, "timed out"
+            time.sleep(0.05)
+        return found
+
+    return wait
+
+
+@pytest.fixture
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]

@@ -10,13 +10,13 @@ from bsk_envs.errors import InputError
 
 
 def slerp(q1: ArrayLike, q2: ArrayLike, u: ArrayLike) -> Floats:
-    """The attitude a fraction `u` of the way from `q1` to `q2`, the short way at a constant rate."""
+    """The attitude a fraction `u` of the way from `q1` to `q2`, by the short arc."""
     first = _unit(q1)
     return along_arc(first, attitude.nearest(_unit(q2), first), u)
 
 
 def squad(q1: ArrayLike, q2: ArrayLike, q3: ArrayLike, q4: ArrayLike, u: ArrayLike) -> Floats:
-    """slerp(slerp(q1, q4, u), slerp(q2, q3, u), 2u(1 - u)): from `q1` to `q4`, bent by the others."""
+    """slerp(slerp(q1, q4, u), slerp(q2, q3, u), 2u(1 - u)), which runs from `q1` to `q4`."""
     return along_squad(align_squad(*map(_unit, (q1, q2, q3, q4))), u)
 
 

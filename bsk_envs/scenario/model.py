@@ -1,4 +1,4 @@
-"""The scenario: one validated, frozen description of a spacecraft and its job. All values are SI."""
+"""The scenario: one validated, frozen description of a spacecraft and its job, in SI."""
 
 from typing import Annotated, Any, Literal, Self
 

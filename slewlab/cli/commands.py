@@ -146,9 +146,7 @@ def train(
     given: dict[str, Any] = {name: value for name, value in choices.items() if value is not None}
     if resume is not None:
         if given or scenario or out:
-            fail(
-                "--resume takes its settings from the run; only --minutes and --threads may join it."
-            )
+            fail("--resume takes its settings from the run; add only --minutes or --threads.")
         begin = partial(slewlab.resume, resume)
     elif scenario and out:
         begin = partial(slewlab.train, scenario, out, **given)

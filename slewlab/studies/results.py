@@ -42,7 +42,7 @@ class StudyResult:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """results.csv: a row for each job, checkpoint and perturbation, with means over episodes."""
+        """results.csv: a row for each job, checkpoint and perturbation, of means over episodes."""
         return pd.DataFrame(self._rows())
 
     def curves(self) -> pd.DataFrame:

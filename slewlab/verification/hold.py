@@ -46,7 +46,7 @@ class Hold:
 
 
 def hold(scenario: Scenario, controller: Controller, seed: int, backend: str) -> Hold:
-    """Slew to a fixed goal, then stay for 2,500 steps or three more episodes, whichever is longer."""
+    """Slew to a fixed goal, then stay for three more episodes, and at least 2,500 steps."""
     first, period = scenario.timing.steps, scenario.timing.control_period
     steps = first + max(_STEPS, min(3 * first, 20_000))
     world = World(at_fixed_goal(scenario), EPISODES, backend)

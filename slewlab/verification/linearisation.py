@@ -137,7 +137,7 @@ def _state_at_goal(scenario: Scenario, controller: Controller, inertia: Floats) 
 def _jacobian(
     scenario: Scenario, controller: Controller, state: Floats, probes: Floats, torque_unit: Floats
 ) -> Floats:
-    """Central differences, keeping only the states that motion reaches and that reach the torque."""
+    """Central differences, over the states that motion reaches and that reach the torque."""
     limits = TorqueLimits(scenario.spacecraft)
 
     def respond(motions: Floats, changes: Floats) -> tuple[Floats, Floats]:

@@ -1,0 +1,47 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+SYSTEM_TOOLS := gcc chromium arm-none-eabi-gcc qemu-system-arm
+DEBIAN_PACKAGES := gcc libc6-dev chromium gcc-arm-none-eabi libnewlib-arm-none-eabi qemu-system-arm
+
+.PHONY: install demo test lint tools bench results replications
+
+install: $(INSTALLED)
+
+# torch goes in first and pinned, so that a CPU build already on offer is the one taken.
+$(INSTALLED): pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -c constraints.txt torch==2.13.0
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[all,dev]"
+	touch $@
+
+demo: install
+	$(BIN)/slewlab demo
+
+# The tests use a real browser, cross-compiler and emulator.
+tools:
+	@for tool in $(SYSTEM_TOOLS); do command -v $$tool >/dev/null || missing="$$missing $$tool"; done; \
+	test -z "$$missing" && exit 0; \
+	command -v apt-get >/dev/null || { echo "Install these and try again:$$missing"; exit 1; }; \
+	test "$$(id -u)" = 0 || sudo=sudo; \
+	$$sudo apt-get update -qq && \
+	$$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends $(DEBIAN_PACKAGES)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test: tools lint
+	$(BIN)/pytest -q -n auto --dist worksteal
+
+bench: install
+	$(BIN)/python -m benchmarks.speed
+
+results: install
+	$(BIN)/python -m benchmarks.results
+	$(BIN)/python -m benchmarks.trained demo own-spacecraft effort
+
+replications: install
+	$(BIN)/python -m benchmarks.trained off-policy tracking-agents

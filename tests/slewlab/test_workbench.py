@@ -1,0 +1,107 @@
+import http.client
+import re
+import shutil
+import subprocess
+import sys
+
+import psutil
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+import slewlab
+from flight_export.runtime import OnnxPolicy
+
+expect.set_options(timeout=120_000)
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--enable-unsafe-swiftshader",
+]
+
+
+@pytest.fixture
+def server(tmp_path, free_port):
+    line = [sys.executable, "-m", "slewlab", "ui", "--port", str(free_port), "--folder", tmp_path]
+    environment = {k: v for k, v in psutil.Process().environ().items() if "PYTEST" not in k}
+    with subprocess.Popen(line, stdout=subprocess.PIPE, text=True, env=environment) as process:
+        try:
+            assert f"http://127.0.0.1:{free_port}" in process.stdout.readline()
+            yield process, free_port
+        finally:
+            process.kill()
+
+
+def test_only_our_own_page_may_talk_to_it(server, wait_for):
+    process, port = server
+    listening = wait_for(psutil.Process(process.pid).net_connections)
+    assert {each.laddr for each in listening} == {("127.0.0.1", port)}
+
+    def answer(path="/", **headers):
+        connection = http.client.HTTPConnection("127.0.0.1", port)
+        connection.request(
+            "GET", path, headers={k.replace("_", "-"): v for k, v in headers.items()}
+        )
+        return connection.getresponse()
+
+    assert answer().getheader("X-Frame-Options") == "DENY"
+    assert answer(Host=f"elsewhere.example:{port}").status == 403
+    assert answer(Sec_Fetch_Site="cross-site").status == 403
+    upgrade = {"Connection": "Upgrade", "Upgrade": "websocket", "Sec_WebSocket_Version": "13"}
+    upgrade["Sec_WebSocket_Key"] = "AAAAAAAAAAAAAAAAAAAAAA=="
+    socket = "/_nicegui_ws/socket.io/?EIO=4&transport=websocket"
+    assert answer(socket, Origin=f"http://127.0.0.1:{port}", **upgrade).status == 101
+    assert answer(socket, Origin="http://elsewhere.example", **upgrade).status == 403
+
+
+def test_edit_simulate_train_and_export(server, tmp_path, wait_for):
+    process, port = server
+    wait_for(psutil.Process(process.pid).net_connections)
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
+        page, fetched, errors = browser.new_page(viewport={"width": 1500, "height": 900}), [], []
+        page.on("request", lambda request: fetched.append(request.url))
+        page.on("pageerror", lambda error: errors.append(error))
+        page.goto(f"http://127.0.0.1:{port}")
+
+        def press(name, role="button"):
+            page.get_by_role(role, name=name, exact=True).click()
+
+        inertia = page.get_by_label("Inertia (kg·m²)")
+        inertia.fill("1, 1, 3")
+        expect(page.locator(".q-field--error")).to_contain_text("triangle inequality")
+        page.screenshot(path=tmp_path / "fault.png")
+        inertia.fill("0.04, 0.035, 0.01")
+        expect(page.locator(".q-field--error")).to_have_count(0)
+        page.get_by_label("Scenario file").fill("mine.toml")
+        press("Save")
+        expect(page.get_by_text("Saved mine.toml")).to_be_visible()
+        assert slewlab.load_scenario(tmp_path / "mine.toml").spacecraft.inertia[1][1] == 0.035
+
+        press("Run")
+        expect(page.locator(".legendtext")).to_have_text(["pretrained", "mrp"])
+        expect(page.get_by_text(re.compile("^t = 0 s"))).to_be_visible()
+        page.locator(".q-slider").click(position={"x": 35, "y": 14})
+        expect(page.get_by_text(re.compile("^t = 5 s"))).to_be_visible()
+        expect(page.locator("canvas").first).to_be_visible()
+        page.screenshot(path=tmp_path / "simulate.png")
+
+        press("Train", "tab")
+        press("Start")
+        expect(page.get_by_text(re.compile(r"\d{3} steps, .* converge"))).to_be_visible()
+        press("Stop")
+        expect(page.get_by_text("Stopped and saved: runs/run-1")).to_be_visible()
+        page.screenshot(path=tmp_path / "train.png")
+
+        press("Export", "tab")
+        page.get_by_label("Run folder, .onnx file").fill("runs/run-1")
+        press("Export files")
+        expect(page.get_by_text("C matches ONNX")).to_be_visible()
+        for name in ("policy.onnx", "policy.c"):
+            with page.expect_download() as download:
+                press(name)
+            download.value.save_as(tmp_path / name)
+        page.screenshot(path=tmp_path / "export.png")
+    assert OnnxPolicy(tmp_path / "policy.onnx").scenario == "mine"
+    assert "int policy_step(" in (tmp_path / "policy.c").read_text()
+    assert not errors
+    assert all(url.startswith((f"http://127.0.0.1:{port}", "blob:", "data:")) for url in fetched)
