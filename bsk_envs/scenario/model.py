@@ -41,7 +41,7 @@ class QrfGains(Table):
 
 
 class PidGains(Table):
-    """Gains of `pd` and `pid`, whose signs oppose the error; docs/controllers.md gives units."""
+    """Gains of `pd` and `pid`, whose signs oppose the error; docs/models.md gives units."""
 
     kp: _PerAxis
     ki: _PerAxis = (0.0, 0.0, 0.0)
