@@ -6,7 +6,7 @@ from bsk_envs import attitude
 from bsk_envs.arrays import Floats
 from bsk_envs.draws import Draws
 from bsk_envs.errors import InputError
-from bsk_envs.perturbations import episode_size, random_turn
+from bsk_envs.perturbations import episode_size, is_edge_case, random_turn
 from bsk_envs.scenario.model import Scenario
 
 _MAX_DRAWS = 500
@@ -35,7 +35,10 @@ def draw_inertia(scenario: Scenario, draws: Draws) -> Floats:
     pending = np.arange(len(draws))
     for attempt in range(_MAX_DRAWS):
         own = draws.take(pending)
-        moments = low + (high - low) * own.uniform("inertia", 3, attempt)
+        shares = own.uniform("inertia", 3, attempt)
+        if scenario.randomisation.edge_probability:
+            shares = np.where(is_edge_case(scenario, "inertia", own), shares.round(), shares)
+        moments = low + (high - low) * shares
         frames = axes
         if perturbed:
             spread = episode_size(scenario, "inertia-scale", own)

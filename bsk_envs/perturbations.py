@@ -1,6 +1,7 @@
 """How strongly each perturbation and hardware effect acts in an episode."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bsk_envs import attitude
 from bsk_envs.arrays import Floats
@@ -31,6 +32,11 @@ def effect_strength(scenario: Scenario, name: str, draws: Draws) -> Floats:
         return np.ones((len(draws), 1))
     acts = draws.uniform("effects act", 1) < scenario.randomisation.effects_probability
     return 1.5 * draws.uniform(f"{name} strength", 1) * acts
+
+
+def is_edge_case(scenario: Scenario, name: str, draws: Draws) -> NDArray[np.bool_]:
+    """A column that marks the episodes to give an extreme of `name`, which sampling seldom finds."""
+    return draws.uniform(f"{name} is extreme", 1) < scenario.randomisation.edge_probability
 
 
 def disturbance_shape(t: Floats, omega_BN_B: Floats, period: float) -> Floats:

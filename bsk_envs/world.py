@@ -15,7 +15,7 @@ from bsk_envs.errors import SimulationError
 from bsk_envs.inertia import draw_inertia
 from bsk_envs.measurement import Measurement
 from bsk_envs.orbit import Orbit
-from bsk_envs.perturbations import effect_strength
+from bsk_envs.perturbations import effect_strength, is_edge_case
 from bsk_envs.references.generators import Target, make_generator
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.sensors import Sensors
@@ -130,6 +130,11 @@ class World:
             state[:, :4], state[:, 4:7] = target.q_RN, target.omega_RN_R
         else:
             state[:, :4] = attitude.nearest(draws.direction("start", 4), target.q_RN)
+        if scenario.randomisation.edge_probability:
+            angle = scenario.requirements.angle * 10 ** (3 * draws.uniform("near start", 1) - 1.5)
+            turn = attitude.from_rotation_vector(angle * draws.direction("near start axis", 3))
+            is_near = is_edge_case(scenario, "start", draws)
+            state[:, :4] = np.where(is_near, attitude.multiply(target.q_RN, turn), state[:, :4])
         if scenario.task.tumble:
             rate = scenario.task.tumble * effect_strength(scenario, "tumble", draws)
             state[:, 4:7] += rate * draws.direction("tumble", 3)

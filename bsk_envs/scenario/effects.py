@@ -27,6 +27,7 @@ class Randomisation(Table):
 
     inertia: Literal["none", "range", "scale"] = "none"
     inertia_factors: tuple[units.Number, units.Number] = (0.6, 1.4)
+    edge_probability: units.Fraction = 0.0
     effects: bool = False
     effects_probability: units.Fraction = 0.5
 

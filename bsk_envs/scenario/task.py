@@ -149,3 +149,4 @@ class Reward(Table):
     progress: units.Amount = 1.0
     bonus_angle: units.Angle = math.radians(1)
     vibration: units.Amount = 0.0
+    precision: units.Amount = 0.0

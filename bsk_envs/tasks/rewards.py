@@ -14,6 +14,8 @@ from bsk_envs.scenario.spacecraft import Spacecraft
 THESIS_EFFORT = 0.5
 TUNED_EFFORT = 0.2
 """Too little to slow a slew, and enough to stop chatter at the goal."""
+_FINE = 0.03
+"""The share of the requirements down to which `reward.precision` charges."""
 _COMFORTABLE_RATE = 0.65
 """The share of the rate limit past which our cost rises, well short of the safety monitor."""
 
@@ -49,6 +51,8 @@ class Cost:
             angle = truth.angle_error / self._angle
             miss = angle * angle + rate * rate
             cost = xp.log1p(angle * angle + 0.1 * rate * rate) / 2 + 3 * miss / (2 + miss)
+            if scenario.reward.precision:
+                cost = cost + scenario.reward.precision * xp.log1p(_FINE**-2 * miss) / 2
         if limit := scenario.task.rate_limit:
             excess = norm(truth.omega_BN_B)[:, 0] / limit - _COMFORTABLE_RATE
             cost = cost + 50 * excess * (excess + xp.abs(excess))

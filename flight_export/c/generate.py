@@ -9,6 +9,7 @@ import onnx
 
 from bsk_envs.errors import ExportError, require_extra
 from flight_export.agreement import check_flight
+from flight_export.c.tidy import tidy
 from flight_export.onnx_controller import OnnxController
 
 TOLERANCE = 1e-4
@@ -81,11 +82,7 @@ def _graph_code(model: onnx.ModelProto) -> str:
         code = Compiler(options).compile(for_one_spacecraft(model))
     except CompilerError as error:
         raise ExportError(f"no C could be made of this graph: {error}") from None
-    # Leave policy_init and policy_step as the only symbols that other files can see.
-    code = re.sub(r"(?s)/\*.*?\*/\n?|_Bool graph_load\(.*?\n}\n", "", code)
-    code = re.sub(r"(?m)^extern const .*\n", "", code)
-    code = re.sub(r"(?m)^(const |void graph\()", r"static \1", code)
-    return re.sub(r"\n{3,}", "\n\n", code).strip()
+    return tidy(code)
 
 
 def _test_vectors(policy: OnnxController, widths: dict[str, int]) -> list[dict[str, object]]:
