@@ -8,7 +8,7 @@ from agents.step_response import StepResponses
 from bsk_envs.arrays import Floats, dot, norm
 from bsk_envs.measurement import Measurement
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.tasks.rewards import Referee, vibration_energy
+from bsk_envs.tasks.rewards import Referee, base_reward, vibration_energy
 
 Metrics = dict[str, Floats]
 """One value per episode under each name; the name ends with the unit."""
@@ -47,7 +47,7 @@ class Scorekeeper:
         self._step += 1
         sums, outcome = self._sums, self._referee(truth, action)
         sums["return"] += self._running * outcome.reward
-        sums["base_return"] += self._running * outcome.base_reward
+        sums["base_return"] += self._running * base_reward(truth)
         sums["length"] += self._running
         self._running &= ~outcome.terminated
         sums["effort"] += norm(torque)[:, 0]

@@ -1,18 +1,20 @@
 """What a controller is told, and how far that is from the reference."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 from typing import ClassVar
 
 import numpy as np
 
 from bsk_envs import attitude
 from bsk_envs.arrays import Array, norm
+from bsk_envs.fusion.kernel import FusedFunction
 from bsk_envs.scenario.spacecraft import Spacecraft
 
 
-@dataclass(frozen=True)
+@dataclass
 class Measurement:
     """A batch of states and references in SI, true or as the sensors give them.
 
@@ -48,9 +50,9 @@ class Measurement:
         rest.q_BN[:, 0] = rest.q_RN[:, 0] = 1
         return rest
 
-    def arrays(self) -> list[Array]:
+    def arrays(self) -> tuple[Array, ...]:
         """The fields, in order."""
-        return [getattr(self, name) for name in self.FIELDS]
+        return _FIELDS_OF(self)
 
     def map(self, function: Callable[[Array], Array]) -> "Measurement":
         """The measurement with `function` applied to every field."""
@@ -80,3 +82,17 @@ class Measurement:
     def rate_error(self) -> Array:
         """The size of the rate error [rad/s], one value per episode."""
         return norm(self.omega_BR_B)[..., 0]
+
+
+_FIELDS_OF = attrgetter(*Measurement.FIELDS)
+
+
+def fuse(
+    function: Callable[..., Sequence[Array]], spacecraft: Spacecraft, *widths: int
+) -> FusedFunction:
+    """`function(measurement, *arrays)` as one compiled loop, for further arrays of these widths."""
+    own = [each.shape[1] for each in Measurement.at_rest(spacecraft).arrays()]
+    return FusedFunction(
+        lambda *inputs: function(Measurement(*inputs[: len(own)]), *inputs[len(own) :]),
+        [*own, *widths],
+    )

@@ -16,9 +16,8 @@ from agents.plan import Plan
 from agents.recipe import ApgRecipe
 from bsk_envs.draws import Draws
 from bsk_envs.errors import InputError
-from bsk_envs.fusion.kernel import FusedFunction
 from bsk_envs.limits import TorqueLimits
-from bsk_envs.measurement import Measurement
+from bsk_envs.measurement import fuse
 from bsk_envs.tasks.observations import Observer
 from bsk_envs.tasks.rewards import Cost
 from bsk_envs.world import World
@@ -33,11 +32,8 @@ class EpisodeCost:
     def __init__(self, world: World, damper: GradientDamper | None = None) -> None:
         scenario, self._world, self._damper = world.scenario, world, damper
         self.observer, self._limits = Observer(scenario), TorqueLimits(scenario.spacecraft)
-        cost, rest = Cost(scenario), Measurement.at_rest(scenario.spacecraft)
-        self._cost = FusedFunction(
-            lambda *inputs: [cost(Measurement(*inputs[:-1]), inputs[-1])],
-            [*(each.shape[1] for each in rest.arrays()), 3],
-        )
+        cost = Cost(scenario)
+        self._cost = fuse(lambda truth, action: [cost(truth, action)], scenario.spacecraft, 3)
 
     def __call__(self, actor: Actor, draws: Draws, steps: int) -> Tensor:
         _, measured = self._world.reset(draws)

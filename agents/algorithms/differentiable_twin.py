@@ -9,7 +9,7 @@ from torch import Tensor
 
 from bsk_envs.arrays import Array, Floats, as_numpy
 from bsk_envs.draws import Rows
-from bsk_envs.dynamics import adjoint, kernels
+from bsk_envs.dynamics import adjoint
 from bsk_envs.dynamics.interface import Start
 from bsk_envs.dynamics.twin import TwinDynamics
 from bsk_envs.scenario.model import Scenario
@@ -46,7 +46,7 @@ class _Advance(torch.autograd.Function):
         torques = (np.ascontiguousarray(as_numpy(each), np.float64) for each in (motor, body))
         ctx.twin, ctx.span = twin, span
         ctx.arguments = (twin.plant, twin.parameters, twin.exact_state, *torques, *twin.split(span))
-        twin.exact_state = kernels.advance(*ctx.arguments)
+        twin.exact_state = twin.kernel(*ctx.arguments)
         return torch.from_numpy(twin.exact_state).to(state.dtype)
 
     @staticmethod

@@ -70,6 +70,7 @@ def wheel_torques(
     """Fill `u` with the net torque on each wheel for one step, limited in Basilisk's order."""
     for w in range(len(u)):
         top, top_speed, inertia = plant.max_torque[w], plant.max_speed[w], plant.wheel_inertia[w]
+        stopping = inertia / step
         for i in range(x.shape[1]):
             speed, motor = x[7 + w, i], min(max(command[w, i], -top), top)
             idle = (abs(motor) < own[LOSSES, i]) | (
@@ -77,7 +78,7 @@ def wheel_torques(
             )
             motor = 0.0 if idle else motor
             # Dry friction can stop a wheel within a step, but never turn it the other way.
-            dry = min(max(inertia * speed / step + motor, -own[LOSSES + 1, i]), own[LOSSES + 1, i])
+            dry = min(max(stopping * speed + motor, -own[LOSSES + 1, i]), own[LOSSES + 1, i])
             u[w, i] = motor - dry - own[LOSSES + 2, i] * speed
 
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from bsk_envs.arrays import Array, Floats, like, transform
 from bsk_envs.draws import Rows
-from bsk_envs.dynamics import kernels
+from bsk_envs.dynamics import kernels, rigid
 from bsk_envs.dynamics.interface import Start
 from bsk_envs.errors import InputError
 from bsk_envs.limits import allocation_matrix
@@ -65,6 +65,7 @@ class TwinDynamics:
             spacecraft.modal_stiffness,
             spacecraft.modal_damping,
         )
+        self.kernel = kernels.advance if spacecraft.modes else rigid.advance
         self.parameters = np.zeros((size, kernels.PARAMETERS))
         self.state: Array = np.zeros((size, 7 + len(spacecraft.wheels) + 2 * len(spacecraft.modes)))
         self._moving_inertia = spacecraft.moving_inertia
@@ -78,7 +79,7 @@ class TwinDynamics:
     def reset(self, rows: Rows, start: Start) -> None:
         self.state = self.state.copy()
         self.state[rows] = start.state
-        hub_inverse = np.linalg.inv(start.inertia - self._moving_inertia)
+        hub_inverse = _inverse(start.inertia - self._moving_inertia)
         self.parameters[rows] = np.hstack(
             [start.inertia.reshape(-1, 9), hub_inverse.reshape(-1, 9), start.wheel_losses[:, :3]]
         )
@@ -91,7 +92,7 @@ class TwinDynamics:
         return motor_torques + like(failed[:, None], torque) * change
 
     def advance(self, motor_torques: Floats, body_torque: Floats, duration: float) -> None:
-        self.state = kernels.advance(
+        self.state = self.kernel(
             self.plant,
             self.parameters,
             self.state,
@@ -104,3 +105,12 @@ class TwinDynamics:
         """The length [s] and count of the RK4 steps that cover `duration`."""
         substeps = math.ceil(duration / self._longest_step - 1e-9)
         return duration / substeps, substeps
+
+
+def _inverse(matrices: Floats) -> Floats:
+    """Of symmetric 3×3 matrices; LAPACK spends far longer on each call than on the sums."""
+    (a, b, c), (_, d, e), (_, _, f) = matrices.transpose(1, 2, 0)
+    xx, xy, xz = d * f - e * e, c * e - b * f, b * e - c * d
+    yy, yz, zz = a * f - c * c, b * c - a * e, a * d - b * b
+    cofactors = np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]])
+    return (cofactors / (a * xx + b * xy + c * xz)).transpose(2, 0, 1)

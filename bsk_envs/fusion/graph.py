@@ -91,6 +91,8 @@ _SLOPES: dict[str, Callable[..., tuple[Value, ...]]] = {
     "-{}": lambda f, y, a: (-1.0,),
     SQRT: lambda f, y, a: (0.5 / y,),
     "np.abs({})": lambda f, y, a: (f(SIGN, a),),
+    "np.exp({})": lambda f, y, a: (y,),
+    "np.cos({})": lambda f, y, a: (-f("np.sin({})", a),),
     "np.log({})": lambda f, y, a: (1 / a,),
     "np.log1p({})": lambda f, y, a: (1 / (1 + a),),
     "np.arctan({})": lambda f, y, a: (1 / (1 + a * a),),

@@ -42,6 +42,10 @@ class FusedFunction:
         """The outputs, given the used inputs."""
         return self._forward(*inputs)
 
+    def on(self, *inputs: Floats) -> tuple[Floats, ...]:
+        """The outputs, given all the inputs."""
+        return self._forward(*[inputs[index] for index in self.used])
+
     def pull_back(self, *inputs_then_gradients: Floats) -> tuple[Floats, ...]:
         """The gradients by the used inputs, given those inputs and the gradients by the outputs."""
         return self._backward(*inputs_then_gradients)

@@ -71,6 +71,7 @@ class Namespace:
         self._array, self.__name__ = array, __name__
 
     sqrt, sign, abs, log, log1p = map(_unary, ("sqrt", "sign", "abs", "log", "log1p"))
+    exp, cos = map(_unary, ("exp", "cos"))
     atan, asin, asinh = map(_unary, ("arctan", "arcsin", "arcsinh"))
 
     def atan2(self, y: SymbolicArray, x: SymbolicArray) -> SymbolicArray:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numba import njit
 from numpy.typing import ArrayLike, NDArray
 
 from bsk_envs.arrays import Floats
@@ -79,5 +80,10 @@ class BatchedTask:
         return Transition(_bounded(values), outcome.reward, outcome.terminated, truncated, truth)
 
 
+@njit(cache=True, nogil=True)
 def _bounded(values: Floats) -> NDArray[np.float32]:
-    return np.clip(values.astype(np.float32), -OBSERVATION_BOUND, OBSERVATION_BOUND)
+    bounded = np.empty(values.shape, np.float32)
+    source, target = values.ravel(), bounded.ravel()
+    for i in range(len(source)):
+        target[i] = min(max(source[i], -OBSERVATION_BOUND), OBSERVATION_BOUND)
+    return bounded

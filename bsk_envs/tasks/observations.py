@@ -10,7 +10,7 @@ import numpy as np
 from bsk_envs.arrays import Array, Floats, join
 from bsk_envs.fusion.kernel import FusedFunction
 from bsk_envs.limits import TorqueLimits
-from bsk_envs.measurement import Measurement
+from bsk_envs.measurement import Measurement, fuse
 from bsk_envs.scales import Scales
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.tasks import paper_observations as papers
@@ -42,7 +42,7 @@ class Observer:
     """A scenario's observation: the estimator if asked for, then its blocks side by side."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._limits = TorqueLimits(scenario.spacecraft)
+        self._spacecraft, self._limits = scenario.spacecraft, TorqueLimits(scenario.spacecraft)
         self._estimator = RateEstimator(scenario) if scenario.observation.estimator else None
         self._sees_modes = scenario.observation.modes
         errors, context = _blocks(scenario)
@@ -51,7 +51,6 @@ class Observer:
         self._widths += [block.state_size for block in self._blocks]
         self.state_size = sum(self._widths)
         at_goal = Measurement.at_rest(scenario.spacecraft)
-        self._input_widths = [*(each.shape[1] for each in at_goal.arrays()), 3, self.state_size]
         widths = [
             block(at_goal, np.zeros((1, 3)), np.zeros((1, block.state_size)))[0].shape[1]
             for block in self._blocks
@@ -78,14 +77,11 @@ class Observer:
     @cached_property
     def fused(self) -> FusedFunction:
         """The same as one compiled loop over a measurement's arrays, the action and the state."""
-        return FusedFunction(
-            lambda *inputs: self(Measurement(*inputs[:-2]), *inputs[-2:]), self._input_widths
-        )
+        return fuse(self, self._spacecraft, 3, self.state_size)
 
     def quickly(self, m: Measurement, action: Floats, state: Floats) -> tuple[Floats, ...]:
         """What a call gives, through the compiled loop."""
-        inputs = (*m.arrays(), action, state)
-        return self.fused(*[inputs[index] for index in self.fused.used])
+        return self.fused.on(*m.arrays(), action, state)
 
 
 def _blocks(scenario: Scenario) -> tuple[list[Block], list[Block]]:

@@ -1,13 +1,13 @@
 """Each paper's reward, and ours. All are paid on the true state after the step."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bsk_envs.arrays import Array, Floats, dot, like, namespace, norm
+from bsk_envs.arrays import Array, Floats, dot, join, like, namespace, norm, transform
 from bsk_envs.draws import ALL, Rows
-from bsk_envs.measurement import Measurement
+from bsk_envs.measurement import Measurement, fuse
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.spacecraft import Spacecraft
 
@@ -18,6 +18,8 @@ _FINE = 0.03
 """The share of the requirements down to which `reward.precision` charges."""
 _COMFORTABLE_RATE = 0.65
 """The share of the rate limit past which our cost rises, well short of the safety monitor."""
+_Pay = tuple[Array, Array]
+"""A reward, and the measure of the error for the next step to remember."""
 
 
 def vibration_energy(spacecraft: Spacecraft, modal_state: Array) -> Array:
@@ -64,22 +66,28 @@ class Cost:
         return cost
 
 
-@dataclass
-class Outcome:
+class Outcome(NamedTuple):
     """A step's reward and whether it broke the rate limit, one value per episode."""
 
     reward: Floats
-    base_reward: Floats
     terminated: NDArray[np.bool_]
 
 
+def base_reward(truth: Measurement) -> Array:
+    """The post-capture thesis's reward for the angle alone, one value per episode."""
+    return namespace(truth.q_BN).exp(_unwrapped_angle(truth) * (-1 / (0.14 * 2 * np.pi)))
+
+
 class Referee:
-    """Pays a scenario's reward over a batch of episodes, and ends those that spin too fast."""
+    """Pays a scenario's reward over a batch of episodes, and ends those that spin too fast.
+
+    A reward may remember two numbers: a measure of the last error, and how that last changed.
+    """
 
     def __init__(self, scenario: Scenario, size: int) -> None:
         self._scenario, self._table = scenario, scenario.reward
         self._cost = Cost(scenario)
-        self._last_error, self._last_change = np.zeros((2, size))
+        self._memory = np.zeros((size, 2))
         self._pay = {
             "slew": self._slew,
             "slew-post-training": self._slew,
@@ -88,64 +96,70 @@ class Referee:
             "rate": self._rate,
             "tuned": self._tuned,
         }[self._table.name]
+        self._fused = fuse(self._judge, scenario.spacecraft, 3, 2)
 
     def reset(self, truth: Measurement, rows: Rows = ALL) -> None:
         """Start the episodes in `rows`, whose first states are `truth`."""
-        self._last_error[rows] = _unwrapped_angle(truth)
-        self._last_change[rows] = 0
+        idle = np.zeros((len(truth.q_BN), 3))
+        _, memory = self._fused.on(*truth.arrays(), idle, idle[:, :2])
+        self._memory[rows] = memory * (1, 0)
 
     def __call__(self, truth: Measurement, action: Floats) -> Outcome:
         """Judge the step that `action` led to."""
-        limit = self._scenario.task.rate_limit or np.inf
-        terminated = dot(truth.omega_BN_B, truth.omega_BN_B)[:, 0] >= limit**2
-        angle = _unwrapped_angle(truth)
-        base = np.exp(-angle / (0.14 * 2 * np.pi))
-        reward = self._pay(truth, action, angle, terminated)
+        judged, self._memory = self._fused.on(*truth.arrays(), action, self._memory)
+        return Outcome(judged[:, 0], judged[:, 1] > 0)
+
+    def _judge(self, truth: Measurement, action: Array, memory: Array) -> tuple[Array, Array]:
+        xp, limit = namespace(action), self._scenario.task.rate_limit
+        ended = xp.zeros_like(action[:, 0])
+        if limit:
+            ended = xp.where(dot(truth.omega_BN_B, truth.omega_BN_B)[:, 0] < limit**2, 0.0, 1.0)
+        reward, error = self._pay(truth, action, memory, ended)
         if self._table.vibration and self._table.name != "tuned":
             energy = vibration_energy(self._scenario.spacecraft, truth.modal_state)
-            reward = reward - self._table.vibration * np.log1p(energy)
-        self._last_error = angle
-        return Outcome(reward, base, terminated)
+            reward = reward - self._table.vibration * xp.log1p(energy)
+        error = error[:, None]
+        return join(reward[:, None], ended[:, None]), join(error, error - memory[:, :1])
 
-    def _slew(self, truth: Measurement, _: Floats, angle: Floats, __: np.ndarray) -> Floats:
-        error, last = 1 - np.abs(np.cos(angle / 2)), 1 - np.abs(np.cos(self._last_error / 2))
-        change, rate = error - last, truth.rate_error / self._scenario.task.rate_scale
+    def _slew(self, truth: Measurement, _: Array, memory: Array, __: Array) -> _Pay:
+        xp = namespace(memory)
+        error = 1 - xp.abs(truth.q_BR[:, 0])
+        change, rate = error - memory[:, 0], truth.rate_error / self._scenario.task.rate_scale
         on_target = 1 / (rate + 0.01) + (9 if self._table.name == "slew" else -91)
-        closeness = np.exp(-error / 0.14)
-        receding = np.where(change < self._last_change, 0.1 * np.exp(-change / 0.14), closeness - 1)
-        self._last_change = change
-        return np.where(error < 3.8e-5, on_target, np.where(change < 0, closeness, receding)) - rate
+        is_closing, is_braking = change < 0, change < memory[:, 1]
+        # Each of the paper's three cases takes an exponential, so one serves them all.
+        gap = xp.where(is_closing, error, xp.where(is_braking, change, error))
+        power = xp.exp(gap * (-1 / 0.14))
+        off_target = xp.where(is_closing, power, xp.where(is_braking, 0.1 * power, power - 1))
+        return xp.where(error < 3.8e-5, on_target, off_target) - rate, error
 
-    def _post_capture(
-        self, _: Measurement, action: Floats, angle: Floats, terminated: np.ndarray
-    ) -> Floats:
-        table = self._table
+    def _post_capture(self, truth: Measurement, action: Array, memory: Array, ended: Array) -> _Pay:
+        xp, table, angle = namespace(memory), self._table, _unwrapped_angle(truth)
         effort = THESIS_EFFORT if table.effort is None else table.effort
-        reward = np.exp(-angle / (0.14 * 2 * np.pi)) + 9 * (angle <= table.bonus_angle)
-        reward -= effort * np.sqrt(dot(action, action)[:, 0] / 3)
+        reward = base_reward(truth) + xp.where(-angle < -table.bonus_angle, 0.0, 9.0)
+        reward = reward - effort * xp.sqrt(dot(action, action)[:, 0] / 3)
         # The thesis takes φ from acos, which cannot see growth below about 1e-8 rad.
-        reward -= table.progress * (np.cos(angle / 2) < np.cos(self._last_error / 2))
-        return np.where(terminated, -25.0, reward)
+        scalar = xp.cos(angle / 2)
+        reward = reward - xp.where(scalar < memory[:, 0], table.progress, 0.0)
+        return xp.where(ended < 0.5, reward, -25.0), scalar
 
-    def _tracking(
-        self, _: Measurement, __: Floats, angle: Floats, terminated: np.ndarray
-    ) -> Floats:
-        before, after = (np.maximum(_short_way(each), 1e-6) for each in (self._last_error, angle))
-        return np.log2(before / after) - terminated
+    def _tracking(self, truth: Measurement, _: Array, memory: Array, ended: Array) -> _Pay:
+        xp = namespace(memory)
+        doublings = xp.log(xp.clip(truth.angle_error, 1e-6, 4.0)) / np.log(2)
+        return memory[:, 0] - doublings - ended, doublings
 
-    def _rate(self, truth: Measurement, _: Floats, __: Floats, ___: np.ndarray) -> Floats:
-        return -np.abs(truth.omega_BR_B).sum(axis=1) * self._scenario.timing.control_period
+    def _rate(self, truth: Measurement, _: Array, memory: Array, __: Array) -> _Pay:
+        error = transform(namespace(memory).abs(truth.omega_BR_B), np.ones(3))
+        return -error * self._scenario.timing.control_period, error
 
-    def _tuned(self, truth: Measurement, action: Floats, _: Floats, ended: np.ndarray) -> Floats:
+    def _tuned(self, truth: Measurement, action: Array, _: Array, ended: Array) -> _Pay:
         # Far from the goal the logarithm is flat; the angle itself keeps a slope there. Ending an
         # episode must cost more than flying on.
-        return -(self._cost(truth, action) / 2 + truth.angle_error) / 4 - 100 * ended
+        angle = truth.angle_error
+        return -(self._cost(truth, action) / 2 + angle) / 4 - 100 * ended, angle
 
 
-def _unwrapped_angle(truth: Measurement) -> Floats:
+def _unwrapped_angle(truth: Measurement) -> Array:
     """The angle in [0, 2π] of the error quaternion as it has come, without a change of sign."""
-    return np.where(truth.q_BR[:, 0] < 0, 2 * np.pi - truth.angle_error, truth.angle_error)
-
-
-def _short_way(angle: Floats) -> Floats:
-    return np.minimum(angle, 2 * np.pi - angle)
+    angle = truth.angle_error
+    return namespace(angle).where(truth.q_BR[:, 0] < 0, 2 * np.pi - angle, angle)

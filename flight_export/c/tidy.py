@@ -17,7 +17,9 @@ def tidy(code: str) -> str:
     kinds = {name: (kind, shape) for kind, name, shape in _DECLARATION.findall(body)}
     calls, used = _share_temporaries(_DECLARATION.sub("", body).splitlines(), kinds)
     # C99 has no implicit conversion from an array of arrays to a const one.
-    calls = [re.sub(rf"{_TEMPORARY}|\b(torque|next_state|status)\b", r"(void *)\g<0>", c) for c in calls]
+    calls = [
+        re.sub(rf"{_TEMPORARY}|\b(torque|next_state|status)\b", r"(void *)\g<0>", c) for c in calls
+    ]
     declarations = [f"    {kinds[name][0]} {name}{kinds[name][1]};" for name in used]
     body = "\n".join([*declarations, "    (void)state;", *calls])
     return re.sub(r"\n{3,}", "\n\n", code[:opening] + body).strip()
