@@ -20,7 +20,7 @@ from bsk_envs.scenario.model import Scenario
 
 INTERVALS = 24
 _MOST_SUBSTEPS = 40
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "print_time": False,
     "show_eval_warnings": False,
     "ipopt": {
@@ -79,7 +79,7 @@ class MinimumTimeSolver:
             load = allocation_matrix(craft.wheel_axes) / craft.wheel_values("max_torque")
             load *= TorqueLimits(craft).per_axis[:, None]
             constraints.append((ca.vec(ca.DM(load.T) @ actions), -1.0, 1.0))
-        problem = {
+        problem: dict[str, Any] = {
             "x": ca.vertcat(share, ca.vec(states), ca.vec(actions)),
             "p": inertia,
             "f": share,

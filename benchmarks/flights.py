@@ -11,7 +11,7 @@ from slewlab.reports.tables import LABELS, TextTable, number, percent
 SEED = 2026
 STEPS = {"largesat": 0.5, "envisat": 0.25, "envisat-flex": 0.25}
 STEPS |= {"cubesat6u-slerp": 0.05, "cubesat6u-squad": 0.05}
-"""Basilisk's integration steps [s], longer than the presets' own; the page shows what that costs."""
+"""Basilisk's integration steps [s], longer than the presets' own. The page shows the effect."""
 
 
 def coarse(scenario: str) -> dict[str, float]:

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 import slewlab
 from agents.metrics import headline
-from benchmarks.flights import SEED, STEPS, cell, coarse, fly, table
+from benchmarks.flights import STEPS, cell, coarse, fly, table
 from benchmarks.page import IMAGES, rewrite
 from flight_export.runtime import OnnxPolicy
 from slewlab.catalogue import PRETRAINED_FOLDER
@@ -185,41 +185,6 @@ def policies() -> str:
     return table(rows, ["policy", "parameters", "steps", "command, before `--out RUN`"])
 
 
-def verified() -> str:
-    """`verify` on every shipped policy, and the monitor over 1,000 episodes on the twin."""
-    from benchmarks.monitor_trips import count_trips
-
-    rows = []
-    pairs = [(name, "pretrained") for name in slewlab.list_scenarios()]
-    for name, controller in [*pairs, ("innocube", "pretrained:innocube-ppo")]:
-        is_rate = name.endswith("rate")
-        changes = {"timing.integration_step": 0.05} if is_rate else coarse(name)
-        result = slewlab.verify(name, controller, seed=SEED, overrides=changes)
-        found = result.summary()["checks"]
-        failed = [check.name for check in result.checks if not check.passed]
-        loops = [each for each in found["Linear margins"].values() if isinstance(each, dict)]
-        gain = min(abs(db) for loop in loops for db in loop["gain_margin_db"] if db is not None)
-        rows.append(
-            [
-                f"{name} `{controller}`",
-                f"FAIL: {', '.join(failed)}" if failed else "pass",
-                f"{gain:.1f}",
-                number(min(loop["delay_margin_s"] or np.inf for loop in loops), 2),
-                f"{found['Agreement'].get('c_to_onnx', np.nan):.0e}",
-                str(count_trips(name, controller, 1000)),
-            ]
-        )
-    header = [
-        "policy",
-        "`verify`",
-        "gain margin (dB)",
-        "delay margin (s)",
-        "C against ONNX",
-        "monitor trips",
-    ]
-    return table(rows, header)
-
-
 if __name__ == "__main__":
-    sections = (slews, envisat, robustness, tracking, rates, optimal, steps, policies, verified)
+    sections = (slews, envisat, robustness, tracking, rates, optimal, steps, policies)
     rewrite({section.__name__: section for section in sections})

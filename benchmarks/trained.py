@@ -17,7 +17,7 @@ _SLEW = ("converged", "settling_s")
 
 
 def run(name: str, scenario: Any, **options: Any) -> RunFolder:
-    """The run of that name, trained or finished if need be. One with a time limit is left as it is."""
+    """The run of that name, trained or finished if need be. One that ran out of time stays so."""
     folder = RunFolder(WORK / name)
     if not folder.record_file.exists():
         return slewlab.train(scenario, folder, **options)

@@ -71,7 +71,7 @@ def opening_lines(text: str) -> Iterator[Line]:
     for number, line in enumerate(text[:1_000_000].split("\n")[:HEADER_LINES], 1):
         for delimiter in _DELIMITERS:
             try:
-                cells = next(_reader([line.strip(" ")], delimiter), [])
+                cells: list[str] = next(_reader([line.strip(" ")], delimiter), [])
             except csv.Error:
                 continue
             if len(cells) > 1:

@@ -8,7 +8,7 @@ from bsk_envs.scenario.spacecraft import Spacecraft
 
 def allocation_matrix(wheel_axes: Floats) -> Floats:
     """The least motor torques for a body torque, as `torque @ matrix`. They oppose it."""
-    return -np.linalg.pinv(wheel_axes)
+    return -np.linalg.pinv(wheel_axes).astype(np.float64)
 
 
 class TorqueLimits:

@@ -13,7 +13,7 @@ from bsk_envs.scenario.model import Scenario
 def episode_size(scenario: Scenario, name: Perturbation, draws: Draws) -> Floats:
     """A column with the perturbation's size in the episodes where it acts, and 0 elsewhere."""
     table = scenario.perturbations
-    return table.size(name) * (draws.uniform(f"{name} acts", 1) < table.probability)
+    return np.where(draws.uniform(f"{name} acts", 1) < table.probability, table.size(name), 0.0)
 
 
 def random_turn(scenario: Scenario, name: Perturbation, draws: Draws, attempt: int = 0) -> Floats:
@@ -35,7 +35,7 @@ def effect_strength(scenario: Scenario, name: str, draws: Draws) -> Floats:
 
 
 def is_edge_case(scenario: Scenario, name: str, draws: Draws) -> NDArray[np.bool_]:
-    """A column that marks the episodes to give an extreme of `name`, which sampling seldom finds."""
+    """A column that marks the episodes with an extreme of `name`, which sampling seldom finds."""
     return draws.uniform(f"{name} is extreme", 1) < scenario.randomisation.edge_probability
 
 

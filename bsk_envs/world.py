@@ -77,7 +77,7 @@ class World:
     def step(self, torque: Array) -> Views:
         """Hold a commanded body torque [N·m], which is within limits, for one control period."""
         _require_finite(torque, "commanded torque", self.steps)
-        t = self.steps * self._period
+        t = self._times()
         torque = self._torque_errors.distort(torque, self._draws, self.steps)
         outside = like(self._torque_errors.outside(t, self.dynamics.state[:, 4:7]), torque)
         failed = t >= self._failure_time
@@ -91,8 +91,11 @@ class World:
         self.steps += 1
         state = self.dynamics.state
         _require_finite(state, "simulated state", self.steps)
-        target = self._reference.sample(ALL, self.steps * self._period)
+        target = self._reference.sample(ALL, self._times())
         return self._views(ALL, state, self._readings.late(state), target)
+
+    def _times(self) -> Floats:
+        return np.multiply(self.steps, self._period)
 
     def _advance(self, torque: Array, outside: Array, failed: np.ndarray, duration: float) -> None:
         if not self.scenario.spacecraft.wheels:

@@ -158,7 +158,10 @@ class SafetyMonitor:
     def _progress(
         self, m: Measurement, stalled: Array, best: Array, last_q_RN: Array, last_rate: Array
     ) -> tuple[Array, Array, Array]:
-        """The error over its requirement, the steps since it fell by a tenth, and its size then."""
+        """The error over its requirement, the steps since it last halved, and its size then.
+
+        A smaller gain would not do: a moving reference can come towards an idle spacecraft.
+        """
         if self._is_rate:
             error = norm(m.omega_BR_B) / self._required.rate
             jump = norm(m.omega_RN_R - last_rate) / self._required.rate
@@ -172,7 +175,7 @@ class SafetyMonitor:
             ) / self._required.angle
         within = _below(error, 1.0)
         same_goal = _below(jump, 1.0) * _below(-best, 0.0)
-        stuck = same_goal * (1 - (1 - within) * _below(error - 0.9 * best, 0.0))
+        stuck = same_goal * (1 - (1 - within) * _below(error - best / 2, 0.0))
         stalled = namespace(error).clip(stuck * (stalled + 1 - 2 * within), 0.0, None)
         return error, stalled, stuck * best + (1 - stuck) * (error + 1e-6)
 

@@ -1,4 +1,4 @@
-"""InnoCube (Djebko et al.): returns over random slews and inertias, and a slew of each controller."""
+"""InnoCube (Djebko et al.): returns over random slews and inertias, and each controller's slew."""
 
 from _common import options, show
 

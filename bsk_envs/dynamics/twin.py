@@ -60,7 +60,9 @@ class TwinDynamics:
         spacecraft = scenario.spacecraft
         self.plant = kernels.Plant(
             spacecraft.wheel_axes,
-            *map(spacecraft.wheel_values, ("inertia", "max_torque", "max_speed")),
+            spacecraft.wheel_values("inertia"),
+            spacecraft.wheel_values("max_torque"),
+            spacecraft.wheel_values("max_speed"),
             spacecraft.coupling,
             spacecraft.modal_stiffness,
             spacecraft.modal_damping,

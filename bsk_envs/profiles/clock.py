@@ -42,8 +42,10 @@ def _from_timestamps(table: Columns) -> Times:
     first, readings = cells[0], []
     if re.search(r",|UTC$", first):
         cells = cells.str.replace(", ", " ").str.replace(",", ".").str.removesuffix(" UTC")
-    dates = next((dates for start, dates in _DATE_FORMS.items() if re.match(start, cells[0])), None)
-    for date in dates or [None]:
+    dates = [
+        form for start in _DATE_FORMS if re.match(start, cells[0]) for form in _DATE_FORMS[start]
+    ]
+    for date in dates or (None,):
         stamps = _parse(cells, date)
         if not stamps.isna().any():
             seconds = (stamps - stamps[0]).dt.total_seconds().to_numpy(copy=True)

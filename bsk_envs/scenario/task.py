@@ -70,7 +70,7 @@ class Reference(Table):
     end: units.Time | None = None
     quaternion_order: Literal["scalar-first", "scalar-last"] | None = None
     columns: tuple[str, str, str, str, str] | None = None
-    commands: tuple[RateCommand, ...] = Field((), max_length=1000)
+    commands: tuple[RateCommand, ...] = Field(default=(), max_length=1000)
     randomise: bool = False
 
     @model_validator(mode="after")

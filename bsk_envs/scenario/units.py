@@ -35,7 +35,9 @@ def to_si(value: object, si_unit: str) -> float:
     )
     if isinstance(value, str):
         number = _parse(value, si_unit, example)
-    elif isinstance(value, bool) or not hasattr(value, "__float__") or getattr(value, "ndim", 0):
+    elif (
+        isinstance(value, bool) or not hasattr(value, "__float__") or getattr(value, "shape", None)
+    ):
         raise ValueError(f"expected {example}, got {value!r}")
     else:
         number = float(value) if abs(value) < 1e300 else math.nan  # type: ignore[arg-type]

@@ -141,9 +141,10 @@ def train(
     threads: Annotated[int, helped("Threads for torch; wide networks gain from more.")] = 1,
 ) -> None:
     """Train a policy, or resume a run."""
-    choices = {"algo": algo, "recipe": recipe, "seed": seed, "steps": steps, "backend": backend}
-    choices |= {"init": init, "perturb": perturb, "fidelity": fidelity, "overrides": overrides}
-    given: dict[str, Any] = {name: value for name, value in choices.items() if value is not None}
+    choices: dict[str, Any] = {"algo": algo, "recipe": recipe, "seed": seed, "steps": steps}
+    choices |= {"backend": backend, "init": init}
+    choices |= {"perturb": perturb, "fidelity": fidelity, "overrides": overrides}
+    given = {name: value for name, value in choices.items() if value is not None}
     if resume is not None:
         if given or scenario or out:
             fail("--resume takes its settings from the run; add only --minutes or --threads.")

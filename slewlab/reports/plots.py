@@ -5,7 +5,7 @@ import io
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _DPI = 110
 _SMALLEST_DEG = 1e-6
-_LIMIT = {"color": "0.35", "linestyle": ":", "linewidth": 1}
+_LIMIT: dict[str, Any] = {"color": "0.35", "linestyle": ":", "linewidth": 1}
 
 
 def save(figure: Figure, path: Path) -> None:

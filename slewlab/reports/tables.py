@@ -84,10 +84,11 @@ def optimal_note(comparison: "Comparison") -> str:
     """What the minimum-time solver found, or nothing if it did not run."""
     if comparison.optimal_s is None:
         return ""
+    mean = float(np.nanmean(comparison.optimal_s))
     return (
-        f"The minimum-time slews take {number(np.nanmean(comparison.optimal_s))} s on average "
-        f"({np.isfinite(comparison.optimal_s).sum()} of {comparison.episodes} solved). These optima "
-        "are local, and assume known inertia, ideal actuators and switching at any instant."
+        f"The minimum-time slews take {number(mean)} s on average "
+        f"({np.isfinite(comparison.optimal_s).sum()} of {comparison.episodes} solved). These "
+        "optima are local, and assume known inertia, ideal actuators and switching at any instant."
     )
 
 

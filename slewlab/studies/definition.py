@@ -22,7 +22,7 @@ def _flatten(table: Any, is_leaf: Any = lambda _: False) -> Any:
     """Dotted keys for nested tables, so that a path may be quoted or not."""
     if not isinstance(table, dict):
         return table
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, dict) and value and not is_leaf(value):
             flat |= {f"{key}.{inner}": each for inner, each in _flatten(value, is_leaf).items()}

@@ -61,15 +61,10 @@ class Arm:
 def arms_of(study: Study) -> list[Arm]:
     """Every combination of scenario, algorithm, recipe, variant and grid point."""
     variants = study.variants or [Variant(name="")]
-    sizes = [
-        study.scenarios,
-        study.algos,
-        study.recipes,
-        variants,
-        study.seeds,
-        *study.grid.values(),
-    ]
-    count = math.prod(map(len, sizes)) * (study.search.trials if study.search else 1)
+    crossed = (study.scenarios, study.algos, study.recipes, variants)
+    count = len(study.scenarios) * len(study.algos) * len(study.recipes) * len(variants)
+    count *= len(study.seeds) * math.prod(map(len, study.grid.values()))
+    count *= study.search.trials if study.search else 1
     if count > MAX_JOBS:
         raise InputError(f"{study.name}: {count:,} jobs is past the limit of {MAX_JOBS:,}.")
     points = [
@@ -78,7 +73,7 @@ def arms_of(study: Study) -> list[Arm]:
     ]
     return [
         Arm(scenario, variant.algo or algo, variant.recipe or recipe, variant, point)
-        for scenario, algo, recipe, variant, point in itertools.product(*sizes[:4], points)
+        for scenario, algo, recipe, variant, point in itertools.product(*crossed, points)
     ]
 
 
@@ -112,7 +107,11 @@ def _job(study: Study, arm: Arm, fields: Data, seed: int) -> Job:
     words += [recipe.algo] if variant.name and not variant.algo and len(study.algos) > 1 else []
     words += [Path(arm.recipe).stem] if len(study.recipes) > 1 else []
     words += [f"{path.rpartition('.')[2]}={_short(value)}" for path, value in fields.items()]
-    columns = {"scenario": scenario.name, "algo": recipe.algo, "recipe": Path(arm.recipe).stem}
+    columns: Data = {
+        "scenario": scenario.name,
+        "algo": recipe.algo,
+        "recipe": Path(arm.recipe).stem,
+    }
     columns |= {"setting": " ".join(words), **fields, "seed": seed}
     paths = filter(None, (scenario.reference.file, getattr(recipe, "samples_file", None)))
     files = {path: Path(path).read_bytes() for path in paths}

@@ -38,8 +38,11 @@ def run_search(study: Study, arms: Sequence[Arm], run: Runner) -> None:
     search = study.search
     assert search is not None
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    settings = {"seed": search.seed, "n_startup_trials": min(10, max(2, search.trials // 3))}
-    searches = [optuna.create_study(sampler=optuna.samplers.TPESampler(**settings)) for _ in arms]
+    startup = min(10, max(2, search.trials // 3))
+    samplers = [
+        optuna.samplers.TPESampler(seed=search.seed, n_startup_trials=startup) for _ in arms
+    ]
+    searches = [optuna.create_study(sampler=sampler) for sampler in samplers]
     for first in range(0, search.trials, search.batch):
         asked = [
             (own, trial := own.ask(), jobs_of(study, arm, _suggest(trial, search)))

@@ -56,4 +56,6 @@ def hold(scenario: Scenario, controller: Controller, seed: int, backend: str) ->
         for step, each in enumerate(instants)
         if step >= first
     ]
-    return Hold(np.arange(first, steps + 1) * period, *np.array(rows).transpose(1, 0, 2))
+    return Hold(
+        np.multiply(np.arange(first, steps + 1), period), *np.array(rows).transpose(1, 0, 2)
+    )

@@ -65,12 +65,8 @@ class LinearLoop:
 
     def gain_margins(self) -> tuple[float, float]:
         """How far all three torques may shrink and grow together [dB]; infinite past 40."""
-        down, up = (
-            _first_failure(
-                lambda db, sign=sign: self.is_stable(10 ** (sign * db / 20)), _WIDEST_GAIN_DB
-            )  # type: ignore[misc]
-            for sign in (-1, 1)
-        )
+        down = _first_failure(lambda db: self.is_stable(10 ** (-db / 20)), _WIDEST_GAIN_DB)
+        up = _first_failure(lambda db: self.is_stable(10 ** (db / 20)), _WIDEST_GAIN_DB)
         return -down, up
 
     def delay_margin(self) -> float:

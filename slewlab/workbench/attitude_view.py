@@ -29,7 +29,8 @@ class AttitudeView:
                         colour
                     )
             with scene.group() as self._reference:
-                scene.box(*(1.03 * side for side in sides), wireframe=True).material("#1c2430")
+                width, height, depth = (1.03 * side for side in sides)
+                scene.box(width, height, depth, wireframe=True).material("#1c2430")
                 for axis, colour in zip(np.eye(3), _AXIS_COLOURS, strict=True):
                     scene.line([0, 0, 0], (1.9 * axis).tolist()).material(colour)
         scene.move_camera(1.6, -2.0, 1.4, duration=0)

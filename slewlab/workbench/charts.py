@@ -18,12 +18,14 @@ _CONFIG = {"displaylogo": False, "responsive": True}
 
 def episodes_chart(episodes: Mapping[str, Trajectory]) -> dict[str, Any]:
     """Error, rates and torque on one time axis: a colour per controller, a dash per body axis."""
-    traces, is_rate = [], any("rate_iae_rad" in each.metrics for each in episodes.values())
+    traces: list[dict[str, Any]] = []
+    is_rate = any("rate_iae_rad" in each.metrics for each in episodes.values())
     for index, (name, episode) in enumerate(episodes.items()):
         truth, shown = episode.truth, slice(None, None, 1 + len(episode.t) // _MOST_POINTS)
         error = np.degrees(truth.rate_error if is_rate else truth.angle_error)
         colour, label = COLOURS[index % len(COLOURS)], html.escape(name)
-        curves = [("y", np.maximum(error, 1e-6), label, {"color": colour})]
+        line: dict[str, Any] = {"color": colour}
+        curves = [("y", np.maximum(error, 1e-6), label, line)]
         for axis, dash in enumerate(("solid", "dash", "dot")):
             line, part = {"color": colour, "dash": dash, "width": 1.3}, "xyz"[axis]
             curves.append(("y2", np.degrees(truth.omega_BN_B[:, axis]), f"{label} {part}", line))

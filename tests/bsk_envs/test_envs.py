@@ -47,7 +47,8 @@ def test_the_time_limit_truncates_and_the_batch_restarts(backend):
     assert truncated.all()
     assert not terminated.any()
     restarted, reward, _, truncated, _ = envs.step(idle)
-    assert not (reward.any() or truncated.any())
+    assert not reward.any()
+    assert not truncated.any()
     wider, _ = gym.make_vec(ENV_IDS["innocube"], 6).reset(seed=0)
     np.testing.assert_array_equal(np.vstack([first, restarted]), wider)
 

@@ -124,3 +124,15 @@ def test_no_skewed_wheel_is_asked_for_more_than_it_has(skewed, rng):
     assert np.abs(motors).max() == pytest.approx(0.02)
     np.testing.assert_allclose(np.cross(torque, wanted), 0, atol=1e-15)
     np.testing.assert_allclose(limits.per_axis, 4 * 0.02 / np.sqrt(3))
+
+
+def test_edge_cases_take_their_share_of_starts_and_inertias():
+    changes = {"randomisation": {"edge_probability": 0.25, "inertia": "scale"}}
+    scenario = load_scenario("envisat", changes | {"spacecraft.inertia": [1e4, 1e4, 1e4]})
+    scenario = scenario.with_overrides({"randomisation.inertia_factors": [0.8, 1.2]})
+    world = World(scenario, COUNT, "twin")
+    truth, _ = world.reset(DRAWS)
+    moments = np.linalg.eigvalsh(world.inertia)
+    assert np.isclose(abs(moments - 1e4), 2e3).all(axis=1).mean() == pytest.approx(0.25, abs=0.02)
+    # Log-uniform from 0.03° to 30°, so half of them start within 1°.
+    assert (truth.angle_error < np.radians(1)).mean() == pytest.approx(0.125, abs=0.02)

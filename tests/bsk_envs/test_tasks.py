@@ -11,7 +11,7 @@ from bsk_envs.limits import TorqueLimits
 from bsk_envs.measurement import Measurement
 from bsk_envs.tasks.estimator import RateEstimator
 from bsk_envs.tasks.observations import Observer
-from bsk_envs.tasks.rewards import Referee, vibration_energy
+from bsk_envs.tasks.rewards import Cost, Referee, vibration_energy
 from bsk_envs.world import World
 
 VARIANTS = [
@@ -180,3 +180,12 @@ def test_the_tuned_observation_finds_inertia_and_modes():
         else:
             for estimated, true in zip(values[:, columns].T, modes.T, strict=True):
                 assert np.corrcoef(estimated, true)[0, 1] > 0.999
+
+
+def test_precision_charges_for_errors_well_within_the_requirement():
+    plain, exact = (load_scenario("innocube", {"reward.precision": each}) for each in (0, 0.2))
+    m, idle = Measurement.at_rest(plain.spacecraft), np.zeros((1, 3))
+    assert Cost(exact)(m, idle) == pytest.approx(Cost(plain)(m, idle))
+    q_BN = Rotation.from_euler("x", 0.03, degrees=True).as_quat(scalar_first=True)[None]
+    near = dataclasses.replace(m, q_BN=q_BN)
+    assert Cost(exact)(near, idle) - Cost(plain)(near, idle) == pytest.approx(0.1 * np.log(2))

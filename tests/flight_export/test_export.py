@@ -35,7 +35,8 @@ CASES = {
     "apg": ("envisat-flex", "tuned", {"observation.estimator": True}),
     "inverse-model": ("pyramid-rate", "paper", {"samples": 50, "timing.duration": 6}),
 }
-SANITISED = "gcc -std=c99 -pedantic -Wall -Wextra -Werror -fsanitize=address,undefined -fno-sanitize-recover=all"
+SANITISED = "gcc -std=c99 -pedantic -Wall -Wextra -Werror"
+SANITISED += " -fsanitize=address,undefined -fno-sanitize-recover=all"
 
 
 def shell(line, folder):
@@ -101,11 +102,9 @@ def test_innocube_fits_a_cortex_m4_and_passes_its_self_test_there(tmp_path):
     assert size.is_measured
     assert 4 * size.parameters < size.flash <= 100_000
     assert size.ram <= 8_000
-    build = f"arm-none-eabi-gcc {' '.join(CORTEX_M4)} -std=c99 -DPOLICY_BARE_CORTEX_M4 --specs=rdimon.specs"
-    shell(
-        f"{build} -Wl,--section-start=.vectors=0 policy.c policy_selftest.c -lm -o test.elf",
-        tmp_path,
-    )
+    build = f"arm-none-eabi-gcc {' '.join(CORTEX_M4)} -std=c99 -DPOLICY_BARE_CORTEX_M4"
+    link = "--specs=rdimon.specs -Wl,--section-start=.vectors=0"
+    shell(f"{build} {link} policy.c policy_selftest.c -lm -o test.elf", tmp_path)
     board = "qemu-system-arm -M mps2-an386 -nographic -semihosting -kernel test.elf </dev/null"
     assert "PASS" in shell(board, tmp_path)
 

@@ -121,12 +121,8 @@ def test_a_users_profile_is_followed(cli):
     t = np.arange(0, 61, 2.0)
     rows = [f"{each},{np.sin(each / 60)},0,0,{np.cos(each / 60)}" for each in t]
     Path("turn.csv").write_text("\n".join(["time,qx,qy,qz,qw", *rows]))
-    assert (
-        cli(
-            "simulate cubesat6u-slerp pretrained --reference turn.csv --reference-start 20 --out run"
-        )[0]
-        == 0
-    )
+    profile = "--reference turn.csv --reference-start 20"
+    assert cli(f"simulate cubesat6u-slerp pretrained {profile} --out run")[0] == 0
     rows = pd.read_csv("run/trajectory.csv")
     assert (rows["t"].iloc[-1], rows["q_RN_1"][0]) == pytest.approx((40, np.sin(1 / 3)))
     np.testing.assert_allclose(rows["omega_RN_R_x"], 1 / 30)

@@ -112,7 +112,8 @@ def test_a_failing_job_is_reported_and_the_others_finish(folder, cli):
 
 
 def test_a_search_asks_for_the_same_trials_again(folder):
-    search = "[search]\ntrials = 4\nbatch = 2\nspace.gamma = { low = 0.8, high = 0.99 }\nspace.hidden = [[8], [4, 4]]"
+    search = "[search]\ntrials = 4\nbatch = 2\n"
+    search += "space.gamma = { low = 0.8, high = 0.99 }\nspace.hidden = [[8], [4, 4]]"
     (folder / "s.toml").write_text(BASE + search)
     first = slewlab.study(folder / "s.toml", folder / "out", workers=1)
     kept = finished(folder / "out")

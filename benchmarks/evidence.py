@@ -1,0 +1,107 @@
+"""What backs the shipped policies: `verify`, the monitor, their size, and the twin's accuracy."""
+
+import tempfile
+
+import numpy as np
+
+import slewlab
+from agents.rollout import closed_loop
+from benchmarks.flights import SEED, coarse, table
+from benchmarks.page import rewrite
+from bsk_envs import Scenario, attitude
+from bsk_envs.draws import Draws
+from bsk_envs.world import World
+from slewlab.catalogue import PRETRAINED_FOLDER
+from slewlab.reports.tables import number
+
+
+def verified() -> str:
+    """`verify` on every shipped policy, and the monitor over 1,000 episodes on the twin."""
+    rows = []
+    pairs = [(name, "pretrained") for name in slewlab.list_scenarios()]
+    for name, controller in [*pairs, ("innocube", "pretrained:innocube-ppo")]:
+        is_rate = name.endswith("rate")
+        changes = {"timing.integration_step": 0.05} if is_rate else coarse(name)
+        result = slewlab.verify(name, controller, seed=SEED, overrides=changes)
+        found = result.summary()["checks"]
+        failed = [check.name for check in result.checks if not check.passed]
+        loops = [each for each in found["Linear margins"].values() if isinstance(each, dict)]
+        gain = min(abs(db) for loop in loops for db in loop["gain_margin_db"] if db is not None)
+        rows.append(
+            [
+                f"{name} `{controller}`",
+                f"FAIL: {', '.join(failed)}" if failed else "pass",
+                f"{gain:.1f}",
+                number(min(loop["delay_margin_s"] or np.inf for loop in loops), 2),
+                f"{found['Agreement'].get('c_to_onnx', np.nan):.0e}",
+                str(count_trips(name, controller, 1000)),
+            ]
+        )
+    header = [
+        "policy",
+        "`verify`",
+        "gain margin (dB)",
+        "delay margin (s)",
+        "C against ONNX",
+        "monitor trips",
+    ]
+    return table(rows, header)
+
+
+def count_trips(name: str, controller: str, episodes: int) -> int:
+    """The number of nominal episodes on the twin in which the backup law flew at all."""
+    scenario = slewlab.load_scenario(name)
+    monitored = slewlab.make_controller(f"{controller}+monitor", scenario, "twin")
+    world, draws = World(scenario, episodes, "twin"), Draws.of_episodes(SEED, range(episodes))
+    tripped = np.zeros(episodes, bool)
+    for instant in closed_loop(world, monitored, draws, scenario.timing.steps):
+        tripped |= instant.state[:, 0] != 0
+    return int(tripped.sum())
+
+
+def footprint() -> str:
+    """Each shipped policy as C, linked for Cortex-M4."""
+    rows = []
+    policies = [(path.stem, False) for path in sorted(PRETRAINED_FOLDER.glob("*.onnx"))]
+    for name, monitor in [*policies, ("innocube", True)]:
+        with tempfile.TemporaryDirectory() as folder:
+            size = slewlab.export(f"pretrained:{name}", folder, c=True, monitor=monitor).footprint
+        if size is None or not size.is_measured:
+            raise SystemExit("The sizes need arm-none-eabi-gcc; `make tools` installs it.")
+        counts = (f"{count:,}" for count in (size.parameters, size.multiply_adds))
+        kilobytes = (f"{count / 1000:.1f}" for count in (size.flash, size.ram))
+        rows.append([name + " with the monitor" * monitor, *counts, *kilobytes])
+    return table(rows, ["policy", "parameters", "multiply-adds", "flash (kB)", "RAM (kB)"])
+
+
+def twin() -> str:
+    """The twin, given the torques that `pretrained` commanded in Basilisk."""
+    cases = {name: slewlab.load_scenario(name) for name in slewlab.list_scenarios()}
+    cases["innocube, wheels limited to 1,000 rpm"] = cases["innocube"].with_overrides(
+        {f"spacecraft.wheels[{wheel}].max_speed": "1000 rpm" for wheel in range(3)}
+    )
+    rows = [[label, *_replay(scenario)] for label, scenario in cases.items()]
+    return table(
+        rows, ["5 episodes", "largest angle apart (rad)", "top wheel speed over its limit"]
+    )
+
+
+def _replay(scenario: Scenario, episodes: int = 5) -> tuple[str, str]:
+    policy = slewlab.make_controller("pretrained", slewlab.load_scenario(scenario.name))
+    judge, copy = World(scenario, episodes, "basilisk"), World(scenario, episodes, "twin")
+    draws, top = (
+        Draws.of_episodes(SEED, range(episodes)),
+        scenario.spacecraft.wheel_values("max_speed"),
+    )
+    (truth, _), _ = judge.reset(draws), copy.reset(draws)
+    state, apart, fastest = np.zeros((episodes, policy.state_size)), 0.0, 0.0
+    for _ in range(scenario.timing.steps):
+        torque, state = policy(truth, state)
+        (truth, _), (replayed, _) = judge.step(torque), copy.step(torque)
+        apart = max(apart, attitude.angle(attitude.relative(truth.q_BN, replayed.q_BN)).max())
+        fastest = np.max(np.abs(truth.wheel_speeds) / top, initial=fastest)
+    return f"{apart:.0e}", f"{fastest:.2f}" if len(top) else ""
+
+
+if __name__ == "__main__":
+    rewrite({section.__name__: section for section in (verified, footprint, twin)})
