@@ -95,7 +95,7 @@ class WheelDrives:
             wanted = inertia * (self._set_speed - wheel_speeds) / self._loop_time
         if self._table.ramp_time:
             wanted = self._ramp(_clip(wanted, self._max_torque), duration)
-        if failed.any():
+        if self._table.failure and failed.any():
             wanted = wanted * like(~(failed[:, None] & self._fails), wanted)
         return wanted
 

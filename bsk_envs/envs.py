@@ -8,6 +8,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from bsk_envs.errors import InputError
+from bsk_envs.measurement import fuse
 from bsk_envs.scenario.loading import ScenarioLike, load_scenario
 from bsk_envs.scenario.tables import Overrides
 from bsk_envs.tasks.batch import OBSERVATION_BOUND, BatchedTask
@@ -40,6 +41,7 @@ class AttitudeEnv(gym.Env):
         self.scenario = load_scenario(scenario, overrides)
         self.task = BatchedTask(self.scenario, 1, backend)
         self.observation_space, self.action_space = spaces_of(self.task)
+        self._errors = fuse(lambda m: [m.angle_error, m.rate_error], self.scenario.spacecraft)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -52,10 +54,8 @@ class AttitudeEnv(gym.Env):
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         """Apply a torque, as a fraction of each axis's limit, for one control period."""
         step = self.task.step(np.asarray(action)[None])
-        info = {
-            "angle_error": float(step.truth.angle_error[0]),
-            "rate_error": float(step.truth.rate_error[0]),
-        }
+        angle, rate = self._errors.on(*step.truth.arrays())
+        info = {"angle_error": angle.item(), "rate_error": rate.item()}
         ended = bool(step.terminated[0]), bool(step.truncated[0])
         return step.observation[0], float(step.reward[0]), *ended, info
 

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from numba import njit
 
 from bsk_envs import attitude
 from bsk_envs.actuators import TorqueErrors, WheelDrives
@@ -107,7 +108,7 @@ class World:
         self.dynamics.advance(motor_torques, outside, duration)
 
     def _views(self, rows: Rows, state: Array, sensed: Array, target: Target) -> Views:
-        q_RN, omega_RN_R, domega_RN_R = (like(values, state) for values in target)
+        q_RN, omega_RN_R, domega_RN_R = [like(values, state) for values in target]
 
         def view(q_BN: Array, omega: Array, speeds: Array, modal_state: Array) -> Measurement:
             goal = q_BN if self.scenario.reference.is_rate else q_RN
@@ -162,9 +163,17 @@ class World:
 
 
 def _require_finite(values: Array, what: str, steps: np.ndarray) -> None:
-    finite = np.isfinite(as_numpy(values))
-    if not finite.all():
+    if (row := _first_not_finite(as_numpy(values))) >= 0:
         raise SimulationError(
-            f"the {what} is not finite at control step {steps[~finite.all(axis=1)][0]}. Check the "
+            f"the {what} is not finite at control step {steps[row]}. Check the "
             "controller, and that timing.integration_step is short enough for this spacecraft."
         )
+
+
+@njit(cache=True)
+def _first_not_finite(values: Floats) -> int:
+    for row in range(len(values)):
+        for column in range(values.shape[1]):
+            if not np.isfinite(values[row, column]):
+                return row
+    return -1

@@ -9,11 +9,12 @@ from Basilisk.simulation import extForceTorque, reactionWheelStateEffector, spac
 from numpy.typing import NDArray
 
 from bsk_envs import attitude
-from bsk_envs.arrays import Floats
+from bsk_envs.arrays import Array, Floats, join
 from bsk_envs.draws import Rows
 from bsk_envs.dynamics import basilisk_modules as modules
 from bsk_envs.dynamics.interface import Start
 from bsk_envs.errors import SimulationError
+from bsk_envs.fusion.kernel import FusedFunction
 from bsk_envs.orbit import Orbit
 from bsk_envs.scenario.model import Scenario
 
@@ -29,7 +30,9 @@ class BasiliskDynamics:
         self.simulations = [Simulation(scenario) for _ in range(size)]
         self._torque_spreaders = [TorqueSpreader(scenario, failed) for failed in (False, True)]
         craft = scenario.spacecraft
-        self.state = np.zeros((size, 7 + len(craft.wheels) + 2 * len(craft.modes)))
+        width = 7 + len(craft.wheels) + 2 * len(craft.modes)
+        self.state = np.zeros((size, width))
+        self._to_state = FusedFunction(_with_quaternion, [width - 1, width])
 
     def reset(self, rows: Rows, start: Start) -> None:
         self.state = self.state.copy()
@@ -49,9 +52,13 @@ class BasiliskDynamics:
             rows = np.array([one.advance(motor, body, duration) for one, motor, body in commands])
         except RuntimeError as error:
             raise SimulationError(f"Basilisk stopped: {error}") from error
-        # Switching to the shadow MRP set flips the quaternion's sign.
-        q_BN = attitude.nearest(attitude.from_mrp(rows[:, :3]), self.state[:, :4])
-        self.state = np.concatenate([q_BN, rows[:, 3:]], axis=1)
+        (self.state,) = self._to_state(rows, self.state)
+
+
+def _with_quaternion(rows: Array, last_state: Array) -> list[Array]:
+    # Switching to the shadow MRP set flips the quaternion's sign.
+    q_BN = attitude.nearest(attitude.from_mrp(rows[:, :3]), last_state[:, :4])
+    return [join(q_BN, rows[:, 3:])]
 
 
 class TorqueSpreader:

@@ -14,6 +14,7 @@ from bsk_envs.errors import InputError
 from bsk_envs.limits import allocation_matrix
 from bsk_envs.scales import Scales
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.second_core import LARGE_BATCH, together
 
 BASILISK_ONLY = (
     "environment.gravity_gradient",
@@ -94,14 +95,17 @@ class TwinDynamics:
         return motor_torques + like(failed[:, None], torque) * change
 
     def advance(self, motor_torques: Floats, body_torque: Floats, duration: float) -> None:
-        self.state = self.kernel(
-            self.plant,
-            self.parameters,
-            self.state,
-            np.ascontiguousarray(motor_torques),
-            np.ascontiguousarray(body_torque),
-            *self.split(duration),
+        torques = np.ascontiguousarray(motor_torques), np.ascontiguousarray(body_torque)
+        arrays, steps = (self.parameters, self.state, *torques), self.split(duration)
+        if len(self.state) < LARGE_BATCH:
+            self.state = self.kernel(self.plant, *arrays, *steps)
+            return
+        middle = len(self.state) // 2
+        halves = together(
+            lambda: self.kernel(self.plant, *(each[:middle] for each in arrays), *steps),
+            lambda: self.kernel(self.plant, *(each[middle:] for each in arrays), *steps),
         )
+        self.state = np.concatenate(halves)
 
     def split(self, duration: float) -> tuple[float, int]:
         """The length [s] and count of the RK4 steps that cover `duration`."""

@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 from bsk_envs.arrays import Floats
 from bsk_envs.draws import ALL, Draws, Purpose, Rows
 from bsk_envs.errors import InputError
+from bsk_envs.fusion.kernel import FusedFunction
 from bsk_envs.limits import TorqueLimits
 from bsk_envs.measurement import Measurement
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.second_core import LARGE_BATCH, together
 from bsk_envs.tasks.observations import Observer
 from bsk_envs.tasks.rewards import Referee
 from bsk_envs.world import World
@@ -47,7 +49,10 @@ class BatchedTask:
         self.scenario, self.size, self._purpose = scenario, size, purpose
         self.world = World(scenario, size, backend)
         self.observer = Observer(scenario)
-        self._limits = TorqueLimits(scenario.spacecraft)
+        limits = TorqueLimits(scenario.spacecraft)
+        self._limit = FusedFunction(
+            lambda asked: [action := limits.limit_action(asked), limits.to_torque(action)], [3]
+        )
         self._referee = Referee(scenario, size)
         self._memory = np.zeros((size, self.observer.state_size))
         self.episode_steps = episode_steps or scenario.timing.steps
@@ -72,12 +77,20 @@ class BatchedTask:
         action = np.asarray(actions, np.float64)
         if action.shape != (self.size, 3):
             raise InputError(f"actions must have shape ({self.size}, 3), got {action.shape}.")
-        action = self._limits.limit_action(action)
-        truth, measured = self.world.step(self._limits.to_torque(action))
-        values, self._memory = self.observer.quickly(measured, action, self._memory)
-        outcome = self._referee(truth, action)
+        action, torque = self._limit(action)
+        truth, measured = self.world.step(torque)
+        if self.size < LARGE_BATCH:
+            observation, outcome = self._observe(measured, action), self._referee(truth, action)
+        else:
+            observation, outcome = together(
+                lambda: self._observe(measured, action), lambda: self._referee(truth, action)
+            )
         truncated = (self.world.steps >= self.time_limits) & ~outcome.terminated
-        return Transition(_bounded(values), outcome.reward, outcome.terminated, truncated, truth)
+        return Transition(observation, outcome.reward, outcome.terminated, truncated, truth)
+
+    def _observe(self, measured: Measurement, action: Floats) -> NDArray[np.float32]:
+        values, self._memory = self.observer.quickly(measured, action, self._memory)
+        return _bounded(values)
 
 
 @njit(cache=True, nogil=True)

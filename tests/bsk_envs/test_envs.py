@@ -10,6 +10,7 @@ from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
 from bsk_envs import ENV_IDS, InputError, SimulationError
+from bsk_envs.second_core import LARGE_BATCH
 
 SIZES = {"innocube": 25, "largesat": 25, "envisat": 8, "cubesat6u-squad": 36}
 
@@ -93,3 +94,19 @@ def test_the_world_loads_neither_torch_nor_basilisks_downloader():
         "print([m for m in sys.modules if m in ('torch', 'requests') or 'dataFetcher' in m])"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
+
+
+def test_a_batch_on_two_cores_flies_as_a_small_one_does(rng):
+    large, small = (gym.make_vec("bsk_envs/InnoCube-v0", size) for size in (LARGE_BATCH + 1, 1100))
+    large.reset(seed=3)
+    small.reset(seed=3)
+    for actions in rng.uniform(-1, 1, (3, LARGE_BATCH + 1, 3)):
+        for many, few in zip(large.step(actions)[:4], small.step(actions[:1100]), strict=False):
+            np.testing.assert_allclose(many[:1100], few, rtol=1e-12)
+
+
+def test_an_action_that_is_not_a_number_is_an_error(backend):
+    env = gym.make("bsk_envs/InnoCube-v0", backend=backend).unwrapped
+    env.reset(seed=0)
+    with pytest.raises(SimulationError, match="commanded torque"):
+        env.step(np.array([0, np.nan, 0]))
