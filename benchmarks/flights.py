@@ -9,8 +9,8 @@ from slewlab import statistics
 from slewlab.reports.tables import LABELS, TextTable, number, percent
 
 SEED = 2026
-STEPS = {"largesat": 0.5, "envisat": 0.25, "envisat-flex": 0.25}
-STEPS |= {"cubesat6u-slerp": 0.05, "cubesat6u-squad": 0.05}
+STEPS = {"largesat": 0.5, "envisat": 0.5, "envisat-flex": 0.5}
+STEPS |= {"cubesat6u-slerp": 0.1, "cubesat6u-squad": 0.1}
 """Basilisk's integration steps [s], longer than the presets' own. The page shows the effect."""
 
 

@@ -130,7 +130,13 @@ def tracking_agents() -> str:
     rows = []
     for agent, published in ((1, "1.2272 (3.10)"), (2, "0.0733 (0.146)"), (3, "0.1480 (3.59)")):
         limit = {"minutes": 45} if agent == 3 else {}
-        folder = run(f"agent{agent}", "cubesat6u-slerp", recipe=f"paper-agent{agent}", **limit)
+        folder = run(
+            f"agent{agent}",
+            "cubesat6u-slerp",
+            recipe=f"paper-agent{agent}",
+            overrides={"evaluate_every": 100_000},
+            **limit,
+        )
         flown = fly("cubesat6u-slerp", {"best": folder}, 1000).metrics["best"]
         figures = cell(flown, "tracking_error_deg"), number(flown["tracking_error_deg"].max(), 3)
         rows.append(

@@ -30,6 +30,12 @@ class PpoLearner(Sb3Learner):
         else:
             self.build(LeanPPO, "MlpPolicy", policy_kwargs, **settings)
         self.round_steps = recipe.n_steps * recipe.envs
+        self._entropy_per_rate = recipe.ent_coef / recipe.learning_rate
+
+    def iterate(self) -> dict[str, float]:
+        # Exploring finds the quick slew, and calming down at the end finds the fine hold.
+        self.model.ent_coef = self._entropy_per_rate * self.plan.learning_rate(self.steps)
+        return super().iterate()
 
     def actor(self) -> Actor:
         policy = self.model.policy
