@@ -182,7 +182,7 @@ def _load_weights(learner: Learner, path: Path) -> None:
                 f"--init {path}: a layer is {tuple(weights[name].shape)} there and "
                 f"{tuple(tensor.shape)} here. Both runs need the same observation and widths."
             )
-    learner.networks.load_state_dict(weights)
+    learner.inherit(weights)
 
 
 @contextmanager

@@ -54,6 +54,10 @@ class Learner(ABC):
     def optimizers(self) -> dict[str, torch.optim.Optimizer]:
         """Every optimiser, by name."""
 
+    def inherit(self, weights: dict[str, Tensor]) -> None:
+        """Start from another run's networks."""
+        self.networks.load_state_dict(weights)
+
     def save_data(self, folder: Path) -> None:  # noqa: B027 (most learners have none)
         """Put what the learner trains on into a new run's folder."""
 

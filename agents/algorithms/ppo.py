@@ -37,6 +37,11 @@ class PpoLearner(Sb3Learner):
         self.model.ent_coef = self._entropy_per_rate * self.plan.learning_rate(self.steps)
         return super().iterate()
 
+    def inherit(self, weights: dict[str, torch.Tensor]) -> None:
+        # A finished run's noise is so fine that one update at the first rate would wreck it.
+        noise = {"log_std": self.model.policy.log_std.detach()} if self._entropy_per_rate else {}
+        super().inherit(weights | noise)
+
     def actor(self) -> Actor:
         policy = self.model.policy
         recurrent = [policy.lstm_actor] if self._lstm else []

@@ -60,6 +60,17 @@ def test_init_carries_a_policy_to_another_spacecraft(run, tmp_path):
         slewlab.train("envisat", tmp_path / "b", init=run, overrides=TINY)
 
 
+@pytest.mark.parametrize("ent_coef", [0, 0.07])
+def test_init_explores_afresh_if_the_recipe_schedules_exploring(run, ent_coef, tmp_path):
+    settings = TINY | {"ent_coef": ent_coef, "log_std_init": -3, "learning_rate": 1e-9}
+    moved = slewlab.train("innocube", tmp_path, init=run, steps=256, overrides=settings)
+    before, after = (
+        read_snapshot(path).tensors["networks/log_std"]
+        for path in (run.best_policy, moved.final_policy)
+    )
+    np.testing.assert_allclose(after, -3 if ent_coef else before, atol=1e-6)
+
+
 def test_training_on_basilisk_sees_what_the_twin_does(run, tmp_path):
     real = slewlab.train(
         "innocube", tmp_path, steps=512, seed=4, backend="basilisk", overrides=TINY
