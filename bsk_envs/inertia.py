@@ -24,6 +24,11 @@ def moment_bounds(scenario: Scenario) -> tuple[Floats, Floats, Floats]:
     return moments, moments, axes
 
 
+def within_triangle(moments: Floats) -> Floats:
+    """Rows of principal moments, with any that exceeds the sum of the others lowered to it."""
+    return np.minimum(moments, (moments.sum(axis=1, keepdims=True) - moments) * (1 - 1e-12))
+
+
 def draw_inertia(scenario: Scenario, draws: Draws) -> Floats:
     """One 3×3 inertia per episode [kg·m²], drawn again until a real body could have it."""
     perturbed = {"inertia-scale", "inertia-rotation"} & set(scenario.perturbations.active)
@@ -36,9 +41,10 @@ def draw_inertia(scenario: Scenario, draws: Draws) -> Floats:
     for attempt in range(_MAX_DRAWS):
         own = draws.take(pending)
         shares = own.uniform("inertia", 3, attempt)
-        if scenario.randomisation.edge_probability:
-            shares = np.where(is_edge_case(scenario, "inertia", own), shares.round(), shares)
         moments = low + (high - low) * shares
+        if scenario.randomisation.edge_probability:
+            extreme = within_triangle(low + (high - low) * np.clip(4 * shares - 1.5, 0, 1))
+            moments = np.where(is_edge_case(scenario, "inertia", own), extreme, moments)
         frames = axes
         if perturbed:
             spread = episode_size(scenario, "inertia-scale", own)

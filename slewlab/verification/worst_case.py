@@ -9,7 +9,7 @@ from bsk_envs import attitude
 from bsk_envs.arrays import Floats, norm
 from bsk_envs.draws import ChosenStarts, Draws
 from bsk_envs.dynamics.twin import on_twin
-from bsk_envs.inertia import moment_bounds
+from bsk_envs.inertia import moment_bounds, within_triangle
 from bsk_envs.scenario.model import Scenario
 
 POPULATION, GENERATIONS = 256, 6
@@ -46,8 +46,7 @@ def physical_inertia(scenario: Scenario, shares: Floats) -> Floats:
     A moment that breaks the triangle inequality is lowered until it holds.
     """
     low, high, axes = moment_bounds(scenario)
-    moments = low + (high - low) * (shares + 1) / 2
-    moments = np.minimum(moments, (moments.sum(axis=1, keepdims=True) - moments) * (1 - 1e-12))
+    moments = within_triangle(low + (high - low) * (shares + 1) / 2)
     inertia = (axes * moments[:, None, :]) @ axes.T
     return (inertia + inertia.transpose(0, 2, 1)) / 2
 

@@ -133,6 +133,15 @@ def test_edge_cases_take_their_share_of_starts_and_inertias():
     world = World(scenario, COUNT, "twin")
     truth, _ = world.reset(DRAWS)
     moments = np.linalg.eigvalsh(world.inertia)
-    assert np.isclose(abs(moments - 1e4), 2e3).all(axis=1).mean() == pytest.approx(0.25, abs=0.02)
+    assert np.isclose(abs(moments - 1e4), 2e3).mean() == pytest.approx(0.25 * 3 / 4, abs=0.02)
     # Log-uniform from 0.03° to 30°, so half of them start within 1°.
     assert (truth.angle_error < np.radians(1)).mean() == pytest.approx(0.125, abs=0.02)
+
+
+def test_edge_cases_include_flat_bodies_and_nothing_beyond():
+    world = World(load_scenario("innocube", {"randomisation.edge_probability": 1}), COUNT, "twin")
+    world.reset(DRAWS)
+    least, middle, most = np.linalg.eigvalsh(world.inertia).T
+    assert np.all(most <= least + middle)
+    # One moment high and two low, in any order, is the least that gets flattened.
+    assert np.isclose(most, least + middle).mean() > 3 * (3 / 8) ** 3
