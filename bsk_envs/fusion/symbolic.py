@@ -2,7 +2,8 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import reduce
+from typing import Any, Literal
 
 import numpy as np
 
@@ -80,8 +81,12 @@ class Namespace:
     def where(self, test: SymbolicArray, yes: Any, no: Any) -> SymbolicArray:
         return test.elementwise(WHERE, test, yes, no)
 
-    def clip(self, x: SymbolicArray, low: float, high: float) -> SymbolicArray:
-        return self.where(x < low, low, self.where(-x < -high, high, x))
+    def clip(self, x: SymbolicArray, low: float, high: float | None) -> SymbolicArray:
+        return self.where(x < low, low, x if high is None else self.where(-x < -high, high, x))
+
+    def max(self, x: SymbolicArray, axis: Literal[-1], keepdims: Literal[True]) -> SymbolicArray:
+        columns = (x[:, column, None] for column in range(x.shape[1]))
+        return reduce(lambda most, each: self.where(most < each, each, most), columns)
 
     def concat(self, parts: Sequence[SymbolicArray], axis: int) -> SymbolicArray:
         return self._array.new_tensor(np.concatenate([part.nodes for part in parts], axis))

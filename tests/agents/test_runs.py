@@ -66,7 +66,7 @@ def test_init_explores_afresh_if_the_recipe_schedules_exploring(run, ent_coef, t
     moved = slewlab.train("innocube", tmp_path, init=run, steps=256, overrides=settings)
     before, after = (
         read_snapshot(path).tensors["networks/log_std"]
-        for path in (run.best_policy, moved.final_policy)
+        for path in (run.best_policy, moved.checkpoint)
     )
     np.testing.assert_allclose(after, -3 if ent_coef else before, atol=1e-6)
 

@@ -10,6 +10,7 @@ from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
 from bsk_envs import ENV_IDS, InputError, SimulationError
+from bsk_envs.limits import TorqueLimits
 from bsk_envs.second_core import LARGE_BATCH
 
 SIZES = {"innocube": 25, "largesat": 25, "envisat": 8, "cubesat6u-squad": 36}
@@ -110,3 +111,15 @@ def test_an_action_that_is_not_a_number_is_an_error(backend):
     env.reset(seed=0)
     with pytest.raises(SimulationError, match="commanded torque"):
         env.step(np.array([0, np.nan, 0]))
+
+
+def test_skewed_wheels_shrink_an_action_without_turning_it():
+    env = gym.make_vec(ENV_IDS["pyramid-rate"], 200, overrides={"actuators.ramp_time": 0})
+    env.reset(seed=0)
+    actions = np.random.default_rng(0).uniform(-2, 2, (200, 3))
+    craft = env.unwrapped.scenario.spacecraft
+    truth = env.unwrapped.task.step(actions).truth
+    torques = truth.omega_BN_B @ (craft.inertia_matrix - craft.moving_inertia)
+    limits = TorqueLimits(craft)
+    wanted = limits.to_torque(limits.limit_action(actions))
+    np.testing.assert_allclose(torques / 0.05, wanted, atol=1e-3 * limits.per_axis.max())
