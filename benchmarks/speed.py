@@ -15,6 +15,7 @@ import numpy as np
 
 import slewlab
 from benchmarks.bare_basilisk import BareLoop
+from benchmarks.flights import fly
 from benchmarks.page import rewrite
 from bsk_envs import ENV_IDS
 from slewlab.processes import start_worker
@@ -109,10 +110,8 @@ def _to_beat_the_thesis(seed: int) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
         slewlab.train("envisat", folder, algo="apg", seed=seed, watcher=is_past)
-        seconds, coarse = time.perf_counter() - began, {"timing.integration_step": 0.25}
-        flown = slewlab.compare(
-            "envisat", {"apg": folder}, episodes=200, overrides=coarse, workers=1
-        )
+        seconds = time.perf_counter() - began
+        flown = fly("envisat", {"apg": folder}, 200, workers=1)
     return seconds, float(flown.metrics["apg"]["settling_s"].mean())
 
 
