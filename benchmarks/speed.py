@@ -82,7 +82,7 @@ def _stock_ppo() -> float:
     from stable_baselines3 import PPO
     from stable_baselines3.common.env_util import make_vec_env
 
-    env = make_vec_env(lambda: gym.make(ENV_IDS["innocube"]), 8, seed=0)
+    env = make_vec_env(lambda: gym.make(f"bsk_envs:{ENV_IDS['innocube']}"), 8, seed=0)
     settings: dict[str, Any] = {"gamma": 0.95, "max_grad_norm": 0.1, "target_kl": 0.05}
     model = PPO("MlpPolicy", env, 5e-4, policy_kwargs={"net_arch": [128] * 3}, seed=0, **settings)
     began = time.perf_counter()
