@@ -153,6 +153,11 @@ def parse_recipe(data: Data, source: str) -> Recipe:
     return validate(RECIPE_TYPES[data["algo"]], data, source)
 
 
+def is_recipe_file(recipe: str) -> bool:
+    """Whether a recipe is given by its file, and not by a shipped name."""
+    return recipe.lower().endswith(".toml")
+
+
 def load_recipe(
     recipe: str | os.PathLike[str], algo: str | None, scenario: Scenario, overrides: Overrides = ()
 ) -> Recipe:
@@ -162,10 +167,11 @@ def load_recipe(
     says which recipe the name means for that scenario.
     """
     name, data = os.fspath(recipe), {}
-    if name.endswith(".toml"):
-        data = read_toml(Path(name))
+    if is_recipe_file(name):
+        if not (data := read_toml(Path(name))):
+            raise InputError(f"{name}: the recipe file is empty.")
         algo = algo or str(data.get("algo", "")) or None
-    parent = str(data.pop("extends", "tuned" if data or name.endswith(".toml") else name))
+    parent = str(data.pop("extends", "tuned" if data else name))
     algo = algo or next((each for each in RECIPE_TYPES if parent in recipe_names(each)), "ppo")
     require_known("algorithm", algo, RECIPE_TYPES)
     if data.get("algo", algo) != algo:

@@ -129,14 +129,9 @@ def tracking_agents() -> str:
     """The tracking paper's agents on SLERP: two to its 5 M steps, and the LSTM for 45 minutes."""
     rows = []
     for agent, published in ((1, "1.2272 (3.10)"), (2, "0.0733 (0.146)"), (3, "0.1480 (3.59)")):
-        limit = {"minutes": 45} if agent == 3 else {}
-        folder = run(
-            f"agent{agent}",
-            "cubesat6u-slerp",
-            recipe=f"paper-agent{agent}",
-            overrides={"evaluate_every": 100_000},
-            **limit,
-        )
+        # The MLPs are validated less often than the paper's 5,000 steps, to save time.
+        options = {"minutes": 45} if agent == 3 else {"overrides": {"evaluate_every": 100_000}}
+        folder = run(f"agent{agent}", "cubesat6u-slerp", recipe=f"paper-agent{agent}", **options)
         flown = fly("cubesat6u-slerp", {"best": folder}, 1000).metrics["best"]
         figures = cell(flown, "tracking_error_deg"), number(flown["tracking_error_deg"].max(), 3)
         rows.append(

@@ -101,7 +101,7 @@ def read_columns(
     lines = []
     try:
         for cells in reader:
-            if not cells or cells[0].startswith("#"):
+            if not cells or (cells[0].startswith("#") and not _is_spreadsheet_error(cells)):
                 continue
             if len(cells) <= width or any(cells[len(first.cells) :]):
                 if not "".join(cells).strip():
@@ -124,6 +124,11 @@ def require_row_limit(text: str, source: str) -> None:
     """Refuse a file of too many lines before any is parsed."""
     if (count := text.count("\n")) > MAX_ROWS:
         raise InputError(f"{source}: {count:,} lines is past the limit of {MAX_ROWS:,}.")
+
+
+def _is_spreadsheet_error(cells: list[str]) -> bool:
+    """Whether a row opens with #N/A, #REF!, #### or the like, and so is data and no comment."""
+    return any(cells[1:]) and bool(re.fullmatch(r"#(N/?[AV]|[A-Z/0]+[!?]|##+)", cells[0]))
 
 
 def _begins_as_number(cell: str) -> bool:

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from agents.recipe import is_recipe_file
 from bsk_envs.errors import InputError, suggestion
 from bsk_envs.scenario.effects import PERTURBATIONS
 from bsk_envs.scenario.loading import find_scenario, preset_names
@@ -135,7 +136,7 @@ def load_study(file: str | os.PathLike[str], quick: bool = False) -> Study:
     study = validate(Study, data, str(path))
 
     def beside(recipe: str | None) -> str | None:
-        return str(path.parent / recipe) if recipe and recipe.endswith(".toml") else recipe
+        return str(path.parent / recipe) if recipe and is_recipe_file(recipe) else recipe
 
     located = {
         "scenarios": [

@@ -82,7 +82,7 @@ class Editor:
     async def _save(self) -> None:
         path, scenario = Path(self._file.value.strip()), await self.checked()
         self._file.error = None
-        if scenario is None or path.suffix != ".toml":
+        if scenario is None or path.suffix.lower() != ".toml":
             self._file.error = (
                 "Give a name that ends in .toml." if scenario else "Mend the faults first."
             )

@@ -144,6 +144,8 @@ def broken(line, text):
     [
         (broken(7, "2.5,1,0,oops,0"), "line 7: expected a finite number, found 'oops'"),
         (broken(7, "2.5,1,0,nan,0"), "line 7: expected a finite"),
+        (broken(7, "#DIV/0!,1,0,0,0"), "line 7: expected a finite number, found '#DIV/0!'"),
+        (broken(7, "#N/A,1,0,0,0"), "line 7: expected a finite number, found '#N/A'"),
         (broken(7, "2.5,1,0"), "line 7: 3 cells"),
         (broken(7, "2,5,1,0,0,0"), "line 7: 6 cells"),
         (broken(7, "2.5,0,0,0,0"), "line 7: the quaternion's length is 0"),

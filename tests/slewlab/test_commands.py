@@ -17,6 +17,7 @@ MRP = "mrp:K=0.004,P=0.01"
 BAD_FILES = {
     "inertia.toml": 'extends = "innocube"\n[spacecraft]\ninertia = [1, 1, 3]',
     "key.toml": 'extends = "innocube"\n[spacecraft]\ninertai = [1, 1, 1]',
+    "EMPTY.TOML": "",
     "nan.toml": 'extends = "innocube"\n[spacecraft]\nmass = nan',
     "study.toml": 'scenario = "envisat"\n[grid]\n"recipe.gama" = [0.9]',
 }
@@ -44,6 +45,7 @@ BAD_FILES = {
         ("train innocube --algo pop --out new", "Did you mean 'ppo'?"),
         ("train innocube --set gama=0.9 --out new", "Did you mean 'gamma'?"),
         ("train innocube --out key.toml", "not an empty folder"),
+        ("train innocube --recipe EMPTY.TOML --out new", "the recipe file is empty"),
         ("train --resume new", "not a run folder"),
         ("export cut.onnx --out new", "truncated"),
         ("new key.toml", "already exists"),
