@@ -55,6 +55,7 @@ class PpoRecipe(Recipe):
     gae_lambda: _Fraction = 0.95
     clip_range: _Positive = 0.2
     ent_coef: _Amount = 0.0
+    ent_below_std: Annotated[_Positive | None, _AUTO] = None
     vf_coef: _Amount = 0.5
     max_grad_norm: _Positive = 0.5
     target_kl: Annotated[_Positive | None, _AUTO] = None

@@ -22,11 +22,9 @@ def slews() -> str:
         flown = fly(name, ["pretrained", *extra, "mrp"], 1000)
         rows += [[name, f"`{c}`", *(cell(m, n) for n in _SLEW)] for c, m in flown.metrics.items()]
         finer = {"timing.integration_step": 0.1}
-        for c, m in fly(
-            name, ["pretrained", "mrp"], 500, fidelity="high", overrides=finer
-        ).metrics.items():
-            within = percent((m["final_error_deg"] <= 1).mean())
-            realistic.append([name, f"`{c}`", within, *(cell(m, n) for n in _SLEW[:2])])
+        m = fly(name, ["pretrained"], 500, fidelity="high", overrides=finer).metrics["pretrained"]
+        within = percent((m["final_error_deg"] <= 1).mean())
+        realistic.append([name, "`pretrained`", within, *(cell(m, n) for n in _SLEW[:2])])
     twin = fly("innocube", ["pretrained"], 10_000, backend="twin").metrics["pretrained"]
     rows.insert(
         1, ["innocube, 10,000 on the twin", "`pretrained`", *(cell(twin, n) for n in _SLEW)]

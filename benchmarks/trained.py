@@ -47,7 +47,8 @@ def own_spacecraft() -> str:
     rows = []
     for file in sorted(SPACECRAFT.glob("*.toml")):
         folder = run(file.stem, file)
-        flown = fly(str(file), {"ppo": folder, "mrp": "mrp"}, 500)
+        step = {"timing.integration_step": 0.5}
+        flown = fly(str(file), {"ppo": folder, "mrp": "mrp"}, 500, overrides=step)
         cells = (cell(m, name) for m in flown.metrics.values() for name in _SLEW)
         minutes = folder.read_history()[-1]["seconds"] / 60
         rows.append(

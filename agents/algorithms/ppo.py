@@ -1,5 +1,7 @@
 """PPO from Stable-Baselines3, and its recurrent form from sb3-contrib."""
 
+import math
+
 import torch
 from sb3_contrib import RecurrentPPO
 
@@ -23,7 +25,7 @@ class PpoLearner(Sb3Learner):
             "optimizer_kwargs": {"eps": 1e-5, "fused": True},
         }
         self._lstm = recipe.lstm if isinstance(recipe, RecurrentPpoRecipe) else None
-        settings = self.settings("log_std_init", "lstm")
+        settings = self.settings("log_std_init", "ent_below_std", "lstm")
         if self._lstm:
             policy_kwargs["lstm_hidden_size"] = self._lstm
             self.build(RecurrentPPO, "MlpLstmPolicy", policy_kwargs, **settings)
@@ -31,10 +33,14 @@ class PpoLearner(Sb3Learner):
             self.build(LeanPPO, "MlpPolicy", policy_kwargs, **settings)
         self.round_steps = recipe.n_steps * recipe.envs
         self._entropy_per_rate = recipe.ent_coef / recipe.learning_rate
+        self._rewarded_noise = recipe.ent_below_std or math.inf
 
     def iterate(self) -> dict[str, float]:
         # Exploring finds the quick slew, and calming down at the end finds the fine hold.
         self.model.ent_coef = self._entropy_per_rate * self.plan.learning_rate(self.steps)
+        # Noise that the torque limits clip costs nothing, so a bonus would grow it without end.
+        if self.model.policy.log_std.exp().mean() > self._rewarded_noise:
+            self.model.ent_coef = 0.0
         return super().iterate()
 
     def inherit(self, weights: dict[str, torch.Tensor]) -> None:

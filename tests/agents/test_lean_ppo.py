@@ -4,7 +4,11 @@ import torch
 from stable_baselines3 import PPO
 
 from agents.algorithms.lean_ppo import LeanPPO
+from agents.algorithms.ppo import PpoLearner
+from agents.plan import make_plan
+from agents.recipe import load_recipe
 from agents.vec_env import AttitudeVecEnv
+from bsk_envs import load_scenario
 
 
 @pytest.mark.parametrize("settings", [{}, {"ent_coef": 0.01, "target_kl": 0.002}])
@@ -33,3 +37,16 @@ def test_the_vec_env_reports_time_limits_as_truncation():
     assert ended.all()
     assert all(info["TimeLimit.truncated"] for info in infos)
     assert not np.allclose(infos[0]["terminal_observation"], observation[0])
+
+
+@pytest.mark.parametrize(("log_std_init", "grows"), [(-1, False), (-3, True)])
+def test_the_entropy_bonus_only_keeps_fine_noise_alive(log_std_init, grows):
+    settings = {"envs": 16, "batch_size": 128, "ent_coef": 100, "log_std_init": log_std_init}
+    scenario = load_scenario("innocube")
+    learner = PpoLearner(
+        make_plan(scenario, load_recipe("tuned", "ppo", scenario, settings), 0, "twin")
+    )
+    learner.iterate()
+    # Adam moves a steadily pushed weight by the learning rate in each of the 16 updates.
+    rise = learner.model.policy.log_std.detach().numpy() - log_std_init
+    assert np.allclose(rise, 16 * 3e-3, rtol=0.05) == grows
