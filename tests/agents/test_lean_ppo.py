@@ -49,4 +49,4 @@ def test_the_entropy_bonus_only_keeps_fine_noise_alive(log_std_init, grows):
     learner.iterate()
     # Adam moves a steadily pushed weight by the learning rate in each of the 16 updates.
     rise = learner.model.policy.log_std.detach().numpy() - log_std_init
-    assert np.allclose(rise, 16 * 3e-3, rtol=0.05) == grows
+    assert np.allclose(rise, 16 * learner.plan.recipe.learning_rate, rtol=0.05) == grows
