@@ -119,19 +119,13 @@ class InertiaEstimate:
         return join(xp.log(ratio), xp.sqrt(_PRIOR / evidence)), state
 
 
-class LaggedInertiaEstimate:
+class LaggedInertiaEstimate(InertiaEstimate):
     """`InertiaEstimate` where commands may act late, with the share of a period that they do.
 
     The fit gains a second regressor, the previous action less the present one.
     """
 
     state_size = 24
-
-    def __init__(self, scenario: Scenario, scales: Scales) -> None:
-        period = scenario.timing.control_period
-        self._expected_change = scales.acceleration * period
-        self._weight = period / scales.response_time
-        self._averaging = min(0.5, period / (4 * scales.slew_time))
 
     def __call__(self, m: Measurement, action: Array, state: Array) -> tuple[Array, Array]:
         xp, omega = namespace(state), m.omega_BN_B
