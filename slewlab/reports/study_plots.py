@@ -58,9 +58,9 @@ def sensitivity_figure(best: pd.DataFrame) -> Figure:
                 (mean[setting][conditions] - base) / size,
                 spread[setting][conditions] / size,
             )
-            axes.barh(
-                places, change, height, xerr=error, label=setting, error_kw={"linewidth": 0.8}
-            )
+            # The first colour is the first setting's, as in the learning curves.
+            style = {"color": f"C{index + 1}", "error_kw": {"linewidth": 0.8}}
+            axes.barh(places, change, height, xerr=error, label=setting, **style)
         axes.axvline(0, color="0.2", linewidth=0.8)
         axes.set_xlabel(f"{LABELS[name]}, change in %")
         axes.grid(axis="x", alpha=0.3)
