@@ -71,7 +71,7 @@ def own_spacecraft() -> str:
 
 def effort() -> str:
     """Settling against effort on Envisat, as `reward.effort` grows and as `mrp` is slowed."""
-    weights = (0.2, 5, 20, 50)
+    weights = (0.2, 2, 5)
     learned = {
         f"{weight:g}": run(
             f"effort-{weight:g}",
