@@ -88,6 +88,11 @@ class Actor(nn.Module):
         finally:
             self._constant = None
 
+    def silence(self) -> None:
+        """Make the output zero, which leaves a guided policy as good as its law."""
+        for parameter in list(self.network.parameters())[-2:]:
+            nn.init.zeros_(parameter)
+
     def copy_weights(self, *sources: nn.Module) -> "Actor":
         """Take the tensors of `sources`, in order, as this actor's own."""
         tensors = [tensor for source in sources for tensor in source.state_dict().values()]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from agents.recipe import Recipe
+from bsk_envs.envelope import active_sizes, extra_time, full_sizes, half_turn_time
 from bsk_envs.scales import Scales
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.task import MAX_SUBSTEPS
@@ -12,6 +13,9 @@ from bsk_envs.tasks.observations import pending_steps
 
 _SETTLING_DECISIONS = 16
 _LONGEST_SHORT_EPISODE = 400
+_LONGEST_TRIAL = 4_000
+_TYPICAL_EXTRA = 0.2
+"""The share of the envelope's extra time that most slews need; few have the worst momentum."""
 
 
 @dataclass(frozen=True)
@@ -50,8 +54,11 @@ def make_plan(
             hold = max(1, math.floor(min(period, longest) / timing.control_period))
         steps = math.ceil(manoeuvre / (hold * timing.control_period)) + _SETTLING_DECISIONS
         episode_steps = min(steps, _LONGEST_SHORT_EPISODE)
+    # A longer decision period must not lengthen the envelope's delay.
+    delay = {"envelope.delay": full_sizes(scenario)["delay"]} if scenario.envelope.active else {}
     scenario = scenario.with_overrides(
         {
+            **delay,
             "timing.control_period": hold * timing.control_period,
             "timing.integration_step": timing.step,
         }
@@ -65,15 +72,32 @@ def _manoeuvre_time(scenario: Scenario, scales: Scales) -> float:
     if scenario.reference.is_rate:
         speeding_up = scenario.reference.largest_rate / scales.acceleration.min()
         return speeding_up / 2 + 2 * scenario.actuators.ramp_time
-    return scales.slew_time + scenario.task.tumble / scales.acceleration.min()
+    stopping = scenario.task.tumble / scales.acceleration.min()
+    if scenario.observation.name != "guided":
+        return scales.slew_time + stopping
+    extra = _TYPICAL_EXTRA * extra_time(scenario, active_sizes(scenario))
+    return half_turn_time(scenario) + stopping + extra
+
+
+def settled_steps(scenario: Scenario) -> int:
+    """How much of an episode is enough to judge a controller by."""
+    timing = scenario.timing
+    if scenario.reference.kind not in ("random", "identity") or scenario.spacecraft.modes:
+        return min(timing.steps, _LONGEST_TRIAL)
+    time = max(3 * Scales.of(scenario).slew_time, 2 * half_turn_time(scenario))
+    time += extra_time(scenario, active_sizes(scenario))
+    return min(timing.steps, math.ceil(time / timing.control_period) + 60)
 
 
 def _may_decide_less_often(scenario: Scenario) -> bool:
     """Whether a policy trained at a longer period can be flown unchanged at the true one.
 
     The tuned observation means the same at any period, unless it holds past commands. A faster
-    loop then only adds margin.
+    loop then only adds margin. A guided policy's law is made afresh for each period, but which
+    modes it follows depends on that.
     """
+    if scenario.observation.name == "guided":
+        return not scenario.spacecraft.modes
     return (
         scenario.observation.name == "tuned"
         and not (scenario.reference.is_rate or scenario.actuators.ramp_time)

@@ -5,7 +5,6 @@ import torch
 
 from agents.actors import Actor
 from bsk_envs.arrays import Array, join
-from bsk_envs.limits import TorqueLimits
 from bsk_envs.measurement import Measurement
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.tasks.memory import unpack
@@ -22,17 +21,20 @@ class Policy:
         self.origin = origin or {}
         """How it was made: its algorithm, steps and command."""
         self.observer = Observer(scenario)
-        self._limits = TorqueLimits(scenario.spacecraft)
         self._widths = (3, self.observer.state_size, actor.memory_size)
         self.state_size = sum(self._widths)
 
     def __call__(self, m: Measurement, state: Array) -> tuple[Array, Array]:
         action, observer_state, memory = unpack(state, *self._widths)
-        observe = self.observer.quickly if isinstance(state, np.ndarray) else self.observer
-        observation, observer_state = observe(m, action, observer_state)
-        action, memory = self._act(observation, memory)
-        action = self._limits.limit_action(action)
-        return self._limits.to_torque(action), join(action, observer_state, memory)
+        observer, is_flying = self.observer, isinstance(state, np.ndarray)
+        if is_flying:
+            seen = observer.fused_observe.on(*m.arrays(), action, observer_state)
+        else:
+            seen = observer.observe(m, action, observer_state)
+        observation, observer_state, plan = seen
+        output, memory = self._act(observation, memory)
+        action, torque = (observer.fused_act.on if is_flying else observer.act)(output, plan)
+        return torque, join(action, observer_state, memory)
 
     def _act(self, observation: Array, memory: Array) -> tuple[Array, Array]:
         if not isinstance(observation, np.ndarray):

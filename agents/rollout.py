@@ -9,6 +9,7 @@ from agents.controller import Controller
 from agents.metrics import Metrics, Scorekeeper
 from bsk_envs.arrays import Floats
 from bsk_envs.draws import Draws
+from bsk_envs.envelope import episode_steps
 from bsk_envs.errors import SimulationError
 from bsk_envs.limits import TorqueLimits
 from bsk_envs.measurement import Measurement
@@ -70,14 +71,14 @@ def fly(
     scenario: Scenario, controller: Controller, draws: Draws, backend: str, steps: int | None = None
 ) -> Metrics:
     """The metrics of the episodes of `draws`, each whole or cut to `steps`."""
-    steps = steps or scenario.timing.steps
+    steps = steps or episode_steps(scenario)
     world = World(scenario, len(draws), backend)
     return score(scenario, closed_loop(world, controller, draws, steps), steps)
 
 
 def record(scenario: Scenario, controller: Controller, draws: Draws, backend: str) -> Trajectory:
     """The trajectory of the one episode in `draws`."""
-    steps, world = scenario.timing.steps, World(scenario, 1, backend)
+    steps, world = episode_steps(scenario), World(scenario, 1, backend)
     log = Measurement.at_rest(scenario.spacecraft, steps + 1)
     torque = np.zeros((steps + 1, 3))
 

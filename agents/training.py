@@ -18,8 +18,8 @@ from agents.algorithms.inverse_model import InverseModelLearner
 from agents.algorithms.learner import Learner, Snapshot
 from agents.algorithms.off_policy import SacLearner, Td3Learner, Td7Learner
 from agents.algorithms.ppo import PpoLearner
+from agents.classical.tuning import tuned_gains
 from agents.learning_curve import plot_learning_curve
-from agents.metrics import shortfall
 from agents.plan import make_plan
 from agents.policy import Policy
 from agents.run_folder import (
@@ -32,6 +32,7 @@ from agents.run_folder import (
     write_snapshot,
 )
 from agents.validation import Validation
+from bsk_envs.envelope import with_extra_time
 from bsk_envs.errors import InputError
 
 LEARNERS: dict[str, Callable[..., Learner]] = {
@@ -43,7 +44,6 @@ LEARNERS: dict[str, Callable[..., Learner]] = {
     "apg": ApgLearner,
     "inverse-model": InverseModelLearner,
 }
-_EVALUATIONS = 25
 _CHECKPOINT_SECONDS = 15.0
 
 
@@ -66,6 +66,7 @@ def start_run(folder: RunFolder, record: RunRecord) -> None:
     learner = _make_learner(record)
     if record.init:
         _load_weights(learner, find_policy_file(record.init))
+    record = _with_tuned_law(record)
     with folder.locked():
         folder.require_unused()
         if record.init:
@@ -108,7 +109,7 @@ class _Trainer:
 
     def train(self, should_stop: Callable[[Progress], bool]) -> bool:
         learner, total = self._learner, self._recipe.steps
-        interval = self._recipe.evaluate_every or max(1, total // _EVALUATIONS)
+        interval = self._recipe.evaluate_every or max(1, total // self._validation.count)
         saved_at = time.monotonic()
         began = saved_at - self._seconds
         with SummaryWriter(str(self._folder.tensorboard), purge_step=learner.steps + 1) as board:
@@ -145,12 +146,14 @@ class _Trainer:
         metrics = self._validation.fly(policy)
         means = {name: float(values.mean()) for name, values in metrics.items()}
         ranks = {
-            "task": float(shortfall(metrics).mean()),
+            "task": float(self._validation.shortfall(metrics).mean()),
             "return": -means["return"],
             "last": -steps,
         }
         rank = ranks[self._recipe.select]
-        self._history.append({"steps": steps, "seconds": self._seconds, **means, "shortfall": rank})
+        row = {"steps": steps, "seconds": self._seconds, **means, "shortfall": rank}
+        # A run keeps the columns that it began with.
+        self._history.append({name: row[name] for name in (self._history or [row])[0]})
         self._folder.write_history(self._history)
         for name, value in ({f"evaluation/{k}": v for k, v in means.items()} | figures).items():
             board.add_scalar(name, value, steps)
@@ -165,6 +168,17 @@ class _Trainer:
         snapshot.values |= {"history": self._history, "seconds": self._seconds}
         write_snapshot(self._folder.checkpoint, snapshot)
         self._folder.write_history(self._history)
+
+
+def _with_tuned_law(record: RunRecord) -> RunRecord:
+    """A guided policy's law gets the gains that `braking` would, and keeps them for good."""
+    training = record.training
+    if training.observation.name != "guided" or training.controllers.braking:
+        return record
+    usual = {"randomisation.edge_probability": record.scenario.randomisation.edge_probability}
+    gains = tuned_gains("braking", with_extra_time(training.with_overrides(usual)))
+    tuned = training.with_overrides({"controllers.braking": gains})
+    return record.model_copy(update={"training": tuned})
 
 
 def _make_learner(record: RunRecord, folder: Path | None = None) -> Learner:

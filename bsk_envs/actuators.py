@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 from bsk_envs import attitude
 from bsk_envs.arrays import Array, Floats, as_numpy, like, namespace
 from bsk_envs.draws import Draws, Rows
+from bsk_envs.dynamics.interface import Span
+from bsk_envs.envelope import active_sizes, episode_share
 from bsk_envs.limits import TorqueLimits
 from bsk_envs.orbit import Orbit
 from bsk_envs.perturbations import disturbance_shape, effect_strength, episode_size, random_turn
@@ -24,6 +26,7 @@ class TorqueErrors:
         self._is_disturbed = "disturbance" in active
         self._slow_torque = scenario.environment.slow_torque
         self._slow_frequency = Orbit(scenario.environment).mean_motion
+        self._steady_size, self._steady = active_sizes(scenario)["disturbance"], np.zeros((size, 3))
         self._distortion = np.zeros((size, 3, 3))
         self._noise, self._disturbance, self._slow_size, self._slow_phase = np.zeros((4, size, 3))
 
@@ -38,6 +41,9 @@ class TorqueErrors:
             self._noise[rows] = self._limit * episode_size(scenario, "torque-noise", draws)
         if self._is_disturbed:
             self._disturbance[rows] = self._limit * episode_size(scenario, "disturbance", draws)
+        if self._steady_size:
+            size = self._steady_size * episode_share(scenario, "disturbance", draws)
+            self._steady[rows] = size * draws.direction("steady torque", 3)
         if self._slow_torque:
             self._slow_size[rows] = self._slow_torque * effect_strength(scenario, "slow", draws)
             self._slow_phase[rows] = 2 * np.pi * draws.uniform("slow torque", 3)
@@ -52,7 +58,7 @@ class TorqueErrors:
 
     def outside(self, t: Floats, omega_BN_B: Array) -> Floats:
         """The mean outside torque [N·m] in body axes over the control period that starts at `t`."""
-        torque = np.zeros((len(t), 3))
+        torque = self._steady.copy()
         if self._is_disturbed:
             period = self._scenario.timing.control_period
             torque += self._disturbance * disturbance_shape(t, as_numpy(omega_BN_B), period)
@@ -85,12 +91,13 @@ class WheelDrives:
         self._set_speed[rows] = wheel_speeds
 
     def respond(
-        self, wanted: Array, wheel_speeds: Array, failed: NDArray[np.bool_], duration: float
+        self, wanted: Array, wheel_speeds: Array, failed: NDArray[np.bool_], duration: Span
     ) -> Array:
         """The mean motor torques [N·m] over the next `duration` s."""
+        duration = duration[:, None] if isinstance(duration, np.ndarray) else duration
         if self._table.command == "speed":
             inertia = like(self._inertia, wanted)
-            set_speed = like(self._set_speed, wanted) + wanted * duration / inertia
+            set_speed = like(self._set_speed, wanted) + wanted * like(duration, wanted) / inertia
             self._set_speed = _clip(set_speed, self._max_speed)
             wanted = inertia * (self._set_speed - wheel_speeds) / self._loop_time
         if self._table.ramp_time:
@@ -99,12 +106,12 @@ class WheelDrives:
             wanted = wanted * like(~(failed[:, None] & self._fails), wanted)
         return wanted
 
-    def _ramp(self, wanted: Array, duration: float) -> Array:
+    def _ramp(self, wanted: Array, duration: Span) -> Array:
         reach = self._max_torque * duration / self._table.ramp_time
         before = like(self._torque, wanted)
         change = _clip(wanted - before, reach)
         self._torque = before + change
-        ramping = namespace(change).abs(change) / like(reach, change)
+        ramping = namespace(change).abs(change) / like(np.maximum(reach, 1e-30), change)
         return self._torque - change * ramping / 2
 
 

@@ -45,6 +45,47 @@ def norm(x: Array) -> Array:
     return namespace(x).sqrt(dot(x, x) + 1e-30)
 
 
+def lesser(x: Array, other: Any) -> Array:
+    """The smaller of an array and an array or constant, element by element."""
+    return namespace(x).minimum(x, like(other, x))
+
+
+def greater(x: Array, other: Any) -> Array:
+    """The larger of an array and an array or constant, element by element."""
+    return namespace(x).maximum(x, like(other, x))
+
+
+def within(x: Array, low: Any, high: Any) -> Array:
+    """`x` clipped to bounds, which may be arrays."""
+    return greater(lesser(x, high), low)
+
+
+def largest(x: Array) -> Array:
+    """Row-wise maximum, with the last axis kept."""
+    return namespace(x).max(x, axis=-1, keepdims=True)
+
+
+def below(x: Array, bound: Any) -> Array:
+    """1 where a value is under the bound; 0 elsewhere, and for NaN."""
+    return namespace(x).where(x < like(bound, x), like(1.0, x), like(0.0, x))
+
+
+def blend(share: Array, first: Array, second: Array) -> Array:
+    """`first` where `share` is 0, `second` where it is 1, and in proportion between."""
+    return first + share * (second - first)
+
+
+def apply(flat_matrix: Array, x: Array) -> Array:
+    """Each row's own matrix, given with its rows side by side, times that row of `x`."""
+    matrix = namespace(x).reshape(flat_matrix, (-1, flat_matrix.shape[1] // x.shape[1], x.shape[1]))
+    return (matrix @ x[:, :, None])[:, :, 0]
+
+
+def detached(x: Array) -> Array:
+    """The same values, through which no gradient passes."""
+    return x if isinstance(x, np.ndarray) else x.detach()
+
+
 def as_numpy(x: Array) -> Floats:
     """The values of `x`, cut off from any gradient."""
     return x if isinstance(x, np.ndarray) else x.detach().numpy()

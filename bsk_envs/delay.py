@@ -4,6 +4,7 @@ import numpy as np
 
 from bsk_envs.arrays import Array, Floats, as_numpy, like
 from bsk_envs.draws import Draws, Rows
+from bsk_envs.envelope import episode_share
 from bsk_envs.perturbations import effect_strength
 from bsk_envs.scenario.model import Scenario
 
@@ -11,22 +12,39 @@ from bsk_envs.scenario.model import Scenario
 class DelayLine:
     """A signal's last few values, one per control period.
 
-    A randomised episode has either the whole latency or none, since a batch is integrated in step.
+    `latency` [s] is the scenario's own, of which a randomised episode has all or none. Each episode
+    adds its share of `spread` [s], in whole integration steps.
     """
 
-    def __init__(self, scenario: Scenario, latency: float, size: int, width: int) -> None:
+    def __init__(
+        self, scenario: Scenario, latency: float, size: int, width: int, spread: float = 0.0
+    ) -> None:
         self._scenario = scenario
-        self.is_active = latency > 0
-        period = round(scenario.timing.control_period * 1e9)
-        self.periods, self.nanoseconds = divmod(round(latency * 1e9), period)
-        self._values: list[Array] = [np.zeros((size, width)) for _ in range(self.periods + 2)]
-        self._is_late = np.zeros((size, 1))
+        self.is_active = latency + spread > 0
+        self._period = round(scenario.timing.control_period * 1e9)
+        self._step = round(scenario.timing.step * 1e9)
+        self._latency, self._spread = round(latency * 1e9), round(spread * 1e9)
+        self.periods, self.nanoseconds = divmod(self._latency, self._period)
+        self.parts = np.full(size, self.nanoseconds)
+        """The part of a period [ns] by which each episode is late."""
+        depth = (self._latency + self._spread) // self._period + 2
+        self._values: list[Array] = [np.zeros((size, width)) for _ in range(depth)]
+        self._ages = np.zeros((2, size, 1), np.int64)
 
     def reset(self, rows: Rows, draws: Draws, value: Floats | float) -> None:
         """Fill the past of new episodes with `value`."""
         if not self.is_active:
             return
-        self._is_late[rows] = effect_strength(self._scenario, "latency", draws) > 0.5
+        is_late = effect_strength(self._scenario, "latency", draws) > 0.5
+        latency = np.full((len(draws), 1), self._latency)
+        if self._spread:
+            choices = self._spread // self._step
+            steps = episode_share(self._scenario, "delay", draws) * (choices + 1)
+            latency = latency * is_late + np.minimum(steps.astype(np.int64), choices) * self._step
+            is_late = latency > 0
+        self.parts[rows] = latency[:, 0] % self._period
+        periods = latency // self._period
+        self._ages[:, rows] = np.where(is_late, [periods, periods + 1], -1)
         self._values = [as_numpy(past).copy() for past in self._values]
         for past in self._values:
             past[rows] = value
@@ -40,6 +58,9 @@ class DelayLine:
         """The delayed value, or `prompt` in the episodes that have no latency."""
         if not self.is_active:
             return prompt
-        is_late = like(self._is_late, prompt)
-        past = like(self._values[self.periods + extra_periods], prompt)
-        return is_late * past + (1 - is_late) * prompt
+        ages, first = self._ages[extra_periods], self._ages[extra_periods].min()
+        late = prompt if first < 0 else like(self._values[first], prompt)
+        for age in range(max(first + 1, 0), ages.max() + 1):
+            is_due = like(ages == age, prompt)
+            late = is_due * like(self._values[age], prompt) + (1 - is_due) * late
+        return late

@@ -43,6 +43,10 @@ class Draws:
         """The draws of some of the episodes."""
         return Draws(self.keys[rows])
 
+    def successors(self, count: int) -> "Draws":
+        """Fresh draws for the same episodes' `count`-th further goal."""
+        return Draws(self.keys ^ _derive(np.uint64(0), np.array([count], np.uint64)))
+
     def uniform(self, name: str, width: int, step: ArrayLike = 0) -> Floats:
         """Uniform on (0, 1), `width` to a row."""
         steps = np.zeros(len(self), np.uint64) + np.asarray(step, np.uint64)

@@ -7,10 +7,10 @@ import numpy as np
 
 from bsk_envs import attitude
 from bsk_envs.arrays import Floats
+from bsk_envs.envelope import half_turn_time
 from bsk_envs.errors import ScenarioWarning
 from bsk_envs.limits import allocation_matrix
 from bsk_envs.references.recorded import load_profile
-from bsk_envs.scales import Scales
 from bsk_envs.scenario.model import Scenario
 
 
@@ -24,7 +24,7 @@ def warn_if_infeasible(scenario: Scenario) -> None:
 
 
 def _slew_faults(scenario: Scenario) -> Iterator[str]:
-    needed, duration = Scales.of(scenario).slew_time, scenario.timing.duration
+    needed, duration = half_turn_time(scenario), scenario.timing.duration
     if duration < 1.3 * needed and scenario.task.start != "reference":
         yield (
             f"a half turn takes about {needed:.0f} s at best, and an episode lasts {duration:g} s. "

@@ -12,8 +12,11 @@ from bsk_envs.scenario.model import Scenario
 _MAX_DRAWS = 500
 
 
-def moment_bounds(scenario: Scenario) -> tuple[Floats, Floats, Floats]:
-    """The least and greatest principal moments [kg·m²], and the principal axes as columns."""
+def moment_bounds(scenario: Scenario, spread: float = 0.0) -> tuple[Floats, Floats, Floats]:
+    """The least and greatest principal moments [kg·m²], and the principal axes as columns.
+
+    `spread` is the share by which each may be off where the scenario draws none.
+    """
     moments, axes = np.linalg.eigh(scenario.spacecraft.inertia_matrix)
     low, high = scenario.randomisation.inertia_factors
     match scenario.randomisation.inertia:
@@ -21,7 +24,7 @@ def moment_bounds(scenario: Scenario) -> tuple[Floats, Floats, Floats]:
             return np.full(3, low * moments[0]), np.full(3, high * moments[2]), axes
         case "scale":
             return low * moments, high * moments, axes
-    return moments, moments, axes
+    return (1 - spread) * moments, (1 + spread) * moments, axes
 
 
 def within_triangle(moments: Floats) -> Floats:
@@ -29,11 +32,14 @@ def within_triangle(moments: Floats) -> Floats:
     return np.minimum(moments, (moments.sum(axis=1, keepdims=True) - moments) * (1 - 1e-12))
 
 
-def draw_inertia(scenario: Scenario, draws: Draws) -> Floats:
-    """One 3×3 inertia per episode [kg·m²], drawn again until a real body could have it."""
+def draw_inertia(scenario: Scenario, draws: Draws, spread: Floats | None = None) -> Floats:
+    """One 3×3 inertia per episode [kg·m²], drawn again until a real body could have it.
+
+    `spread` is a column with the share by which each episode's moments may be off besides.
+    """
     perturbed = {"inertia-scale", "inertia-rotation"} & set(scenario.perturbations.active)
     inertia = np.tile(scenario.spacecraft.inertia_matrix, (len(draws), 1, 1))
-    if scenario.randomisation.inertia == "none" and not perturbed:
+    if scenario.randomisation.inertia == "none" and not perturbed and spread is None:
         return inertia
     low, high, axes = moment_bounds(scenario)
     moving = scenario.spacecraft.moving_inertia
@@ -45,10 +51,12 @@ def draw_inertia(scenario: Scenario, draws: Draws) -> Floats:
         if scenario.randomisation.edge_probability:
             extreme = within_triangle(low + (high - low) * np.clip(4 * shares - 1.5, 0, 1))
             moments = np.where(is_edge_case(scenario, "inertia", own), extreme, moments)
+        if spread is not None:
+            moments *= 1 + spread[pending] * (2 * shares - 1)
         frames = axes
         if perturbed:
-            spread = episode_size(scenario, "inertia-scale", own)
-            moments *= 1 + spread * own.normal("inertia-scale", 3, attempt)
+            deviation = episode_size(scenario, "inertia-scale", own)
+            moments *= 1 + deviation * own.normal("inertia-scale", 3, attempt)
             turn = random_turn(scenario, "inertia-rotation", own, attempt)
             frames = attitude.flat_dcm(turn).reshape(-1, 3, 3) @ axes
         drawn = (frames * moments[:, None, :]) @ np.swapaxes(frames, -1, -2)

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from bsk_envs import attitude
 from bsk_envs.arrays import Array, like
 from bsk_envs.draws import Draws, Rows
+from bsk_envs.envelope import active_sizes, episode_share
 from bsk_envs.perturbations import effect_strength, episode_size
 from bsk_envs.scenario.model import Scenario
 
@@ -18,7 +19,9 @@ class Sensors:
         self._table = table = scenario.sensors
         self._period = scenario.timing.control_period
         active = set(scenario.perturbations.active)
-        self._gyro_is_noisy = "gyro-noise" in active or table.gyro_noise > 0
+        self._service = service = active_sizes(scenario)
+        self._gyro_is_noisy = "gyro-noise" in active or table.gyro_noise + service["gyro-noise"] > 0
+        self._tracker_is_noisy = table.attitude_noise + service["attitude-noise"] > 0
         self._gyro_drifts = "gyro-drift" in active
         self._gyro_is_biased = "gyro-bias" in active or self._gyro_drifts
         self._has_spikes = table.wheel_spike_probability * table.wheel_spike_size > 0
@@ -26,10 +29,10 @@ class Sensors:
             self._gyro_is_noisy
             or self._gyro_is_biased
             or self._has_spikes
-            or table.attitude_noise
+            or self._tracker_is_noisy
             or table.gyro_ripple
         )
-        self._strength, self._gyro_noise, self._drift = np.zeros((3, size, 1))
+        self._strength, self._gyro_noise, self._tracker_noise, self._drift = np.zeros((4, size, 1))
         self.gyro_bias = np.zeros((size, 3))
 
     def reset(self, rows: Rows, draws: Draws) -> None:
@@ -39,7 +42,12 @@ class Sensors:
         scenario = self._scenario
         self._strength[rows] = strength = effect_strength(scenario, "noise", draws)
         fault = episode_size(scenario, "gyro-noise", draws)
-        self._gyro_noise[rows] = np.hypot(fault, strength * self._table.gyro_noise)
+        gyro, tracker = (
+            self._service[name] * episode_share(scenario, name, draws)
+            for name in ("gyro-noise", "attitude-noise")
+        )
+        self._gyro_noise[rows] = np.hypot(fault, np.maximum(gyro, strength * self._table.gyro_noise))
+        self._tracker_noise[rows] = np.maximum(tracker, strength * self._table.attitude_noise)
         self._drift[rows] = episode_size(scenario, "gyro-drift", draws) * np.sqrt(self._period)
         bias = episode_size(scenario, "gyro-bias", draws)
         self.gyro_bias[rows] = bias * draws.normal("gyro-bias", 3)
@@ -54,8 +62,8 @@ class Sensors:
     ) -> tuple[Array, Array, Array]:
         """Measure `q_BN`, `omega_BN_B` and the wheel speeds of `rows`."""
         table, (q_BN, omega, speeds) = self._table, parts
-        if table.attitude_noise:
-            error = table.attitude_noise * self._strength[rows] * draws.normal("tracker", 3, steps)
+        if self._tracker_is_noisy:
+            error = self._tracker_noise[rows] * draws.normal("tracker", 3, steps)
             q_BN = attitude.multiply(q_BN, like(attitude.from_rotation_vector(error), q_BN))
         if table.gyro_ripple:
             phase = 2 * np.pi * table.gyro_ripple_frequency * self._period * steps[:, None]

@@ -1,7 +1,5 @@
 """A batch of episodes: dynamics, actuators, sensors and reference, stepped together."""
 
-import itertools
-
 import numpy as np
 from numba import njit
 
@@ -11,13 +9,15 @@ from bsk_envs.arrays import Array, Floats, as_numpy, like
 from bsk_envs.delay import DelayLine
 from bsk_envs.draws import ALL, ChosenStarts, Draws, Rows
 from bsk_envs.dynamics import make_dynamics
-from bsk_envs.dynamics.interface import Dynamics, Start
+from bsk_envs.dynamics.interface import Dynamics, Span, Start
+from bsk_envs.envelope import active_sizes, episode_share
 from bsk_envs.errors import SimulationError
 from bsk_envs.inertia import draw_inertia
 from bsk_envs.measurement import Measurement
 from bsk_envs.orbit import Orbit
 from bsk_envs.perturbations import effect_strength, is_edge_case
 from bsk_envs.references.generators import Target, make_generator
+from bsk_envs.scenario.envelope import Effect
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.sensors import Sensors
 
@@ -44,12 +44,13 @@ class World:
         self._drives = WheelDrives(scenario, size)
         self._wheels = slice(7, 7 + len(scenario.spacecraft.wheels))
         width = self.dynamics.state.shape[1]
-        self._commands = DelayLine(scenario, scenario.actuators.latency, size, 3)
+        self._service = active_sizes(scenario)
+        delay = self._service["delay"]
+        self._commands = DelayLine(scenario, scenario.actuators.latency, size, 3, delay)
         self._readings = DelayLine(scenario, scenario.sensors.latency, size, width)
         self._period = scenario.timing.control_period
-        end = round(self._period * 1e9)
-        self._reading_instant = end - self._readings.nanoseconds
-        self._instants = sorted({0, self._commands.nanoseconds, self._reading_instant, end})
+        self._end = round(self._period * 1e9)
+        self._reading_instant = self._end - self._readings.nanoseconds
         failure = scenario.actuators.failure
         self._failure_time = failure.time - 1e-9 if failure else np.inf
 
@@ -64,7 +65,8 @@ class World:
             self.inertia[rows] = draws.inertia
             state[:, :4] = attitude.multiply(target.q_RN, attitude.canonical(draws.q_BR))
         else:
-            self.inertia[rows] = draw_inertia(self.scenario, draws)
+            spread = self._in_service("inertia", draws) if self._service["inertia"] else None
+            self.inertia[rows] = draw_inertia(self.scenario, draws, spread)
         losses = self._draw_wheel_losses(draws)
         self.dynamics.reset(rows, Start(state, self.inertia[rows], losses, Orbit.draw_phase(draws)))
         self._torque_errors.reset(rows, draws)
@@ -83,11 +85,10 @@ class World:
         outside = like(self._torque_errors.outside(t, self.dynamics.state[:, 4:7]), torque)
         failed = t >= self._failure_time
         self._commands.push(torque)
-        for begin, end in itertools.pairwise(self._instants):
-            acting = self._commands.late(torque, int(begin < self._commands.nanoseconds))
-            self._advance(acting, outside, failed, (end - begin) / 1e9)
-            if end == self._reading_instant:
-                self._readings.push(self.dynamics.state)
+        self._fly_between(0, self._reading_instant, torque, outside, failed)
+        self._readings.push(self.dynamics.state)
+        if self._reading_instant < self._end:
+            self._fly_between(self._reading_instant, self._end, torque, outside, failed)
         self.sensors.drift(self._draws, self.steps)
         self.steps += 1
         state = self.dynamics.state
@@ -98,7 +99,23 @@ class World:
     def _times(self) -> Floats:
         return np.multiply(self.steps, self._period)
 
-    def _advance(self, torque: Array, outside: Array, failed: np.ndarray, duration: float) -> None:
+    def _fly_between(
+        self, begin: int, end: int, torque: Array, outside: Array, failed: np.ndarray
+    ) -> None:
+        """Fly a part of the period [ns]: on the older command until the newer one arrives."""
+        if self._service["delay"]:
+            arrival = np.clip(self._commands.parts, begin, end)
+        else:
+            arrival = min(max(self._commands.nanoseconds, begin), end)
+        for age, span in ((1, arrival - begin), (0, end - arrival)):
+            if isinstance(span, np.ndarray) or span:
+                self._advance(self._commands.late(torque, age), outside, failed, span / 1e9)
+
+    def _in_service(self, effect: Effect, draws: Draws) -> Floats:
+        """A column with each episode's size of one of the envelope's effects."""
+        return self._service[effect] * episode_share(self.scenario, effect, draws)
+
+    def _advance(self, torque: Array, outside: Array, failed: np.ndarray, duration: Span) -> None:
         if not self.scenario.spacecraft.wheels:
             self.dynamics.advance(torque[:, :0], torque + outside, duration)
             return
@@ -139,12 +156,14 @@ class World:
             turn = attitude.from_rotation_vector(angle * draws.direction("near start axis", 3))
             is_near = is_edge_case(scenario, "start", draws)
             state[:, :4] = np.where(is_near, attitude.multiply(target.q_RN, turn), state[:, :4])
-        if scenario.task.tumble:
+        if scenario.task.tumble or self._service["tumble"]:
             rate = scenario.task.tumble * effect_strength(scenario, "tumble", draws)
+            rate = np.maximum(rate, self._in_service("tumble", draws))
             state[:, 4:7] += rate * draws.direction("tumble", 3)
-        if scenario.actuators.initial_speed:
+        if scenario.actuators.initial_speed or self._service["momentum"]:
             top = scenario.spacecraft.wheel_values("max_speed")
             share = scenario.actuators.initial_speed * effect_strength(scenario, "momentum", draws)
+            share = np.maximum(share, self._in_service("momentum", draws))
             spread = 2 * draws.uniform("wheel speeds", len(top)) - 1
             state[:, self._wheels] = top * np.minimum(share, 1) * spread
         return state
@@ -159,7 +178,13 @@ class World:
                 table.static_friction,
             ]
         )
-        return losses * effect_strength(self.scenario, "friction", draws)
+        losses = losses * effect_strength(self.scenario, "friction", draws)
+        if not self._service["friction"]:
+            return losses
+        torque, speed = map(self.scenario.spacecraft.wheel_values, ("max_torque", "max_speed"))
+        dry, viscous = torque.min(), 2 * (torque / speed).min()
+        usual = np.array([0, dry, viscous, dry * bool(table.static_friction)])
+        return np.maximum(losses, usual * self._in_service("friction", draws))
 
 
 def _require_finite(values: Array, what: str, steps: np.ndarray) -> None:

@@ -106,6 +106,10 @@ def _law(kind: str, scenario: Scenario, gains: dict[str, Any], backend: str) -> 
         from agents.classical.basilisk_mrp import BasiliskMrp
 
         return BasiliskMrp(scenario, gains["K"], gains["P"])
+    if kind == "steering" and backend == "basilisk":
+        from agents.classical.basilisk_mrp import BasiliskSteering
+
+        return BasiliskSteering(scenario, gains)
     return make_law(kind, scenario, {gain: np.array(value) for gain, value in gains.items()})
 
 

@@ -16,7 +16,6 @@ from agents.plan import Plan
 from agents.recipe import ApgRecipe
 from bsk_envs.draws import Draws
 from bsk_envs.errors import InputError
-from bsk_envs.limits import TorqueLimits
 from bsk_envs.measurement import fuse
 from bsk_envs.tasks.observations import Observer
 from bsk_envs.tasks.rewards import Cost
@@ -31,7 +30,7 @@ class EpisodeCost:
 
     def __init__(self, world: World, damper: GradientDamper | None = None) -> None:
         scenario, self._world, self._damper = world.scenario, world, damper
-        self.observer, self._limits = Observer(scenario), TorqueLimits(scenario.spacecraft)
+        self.observer = Observer(scenario)
         cost = Cost(scenario)
         self._cost = fuse(lambda truth, action: [cost(truth, action)], scenario.spacecraft, 3)
 
@@ -41,15 +40,16 @@ class EpisodeCost:
             measured.q_BN.new_zeros(len(draws), width)
             for width in (3, self.observer.state_size, actor.memory_size)
         )
-        history = []
+        history, observer, precision = [], self.observer, next(actor.parameters()).dtype
         for _ in range(steps):
-            observation, state = apply_fused(self.observer.fused, *measured.arrays(), action, state)
-            action, memory = actor(observation, memory)
-            action = self._limits.limit_action(action)
+            seen = apply_fused(observer.fused_observe, *measured.arrays(), action, state)
+            observation, state, plan = seen
+            output, memory = actor(observation.to(precision), memory)
+            action, torque = apply_fused(observer.fused_act, output.to(plan.dtype), plan)
             applied = action
             if self._damper:
                 action, state = self._damper.carry(action, state)
-            truth, measured = self._world.step(self._limits.to_torque(applied))
+            truth, measured = self._world.step(torque)
             history.append((*truth.arrays(), applied))
         return apply_fused(self._cost, *map(torch.cat, zip(*history, strict=True)))[0].mean()
 
@@ -67,7 +67,9 @@ class ApgLearner(Learner):
             raise InputError(f"apg needs the 'tuned' reward; '{scenario.reward.name}' has jumps.")
         self._recipe, self.steps = recipe, 0
         torch.manual_seed(plan.seed)
-        twin = DifferentiableTwin(scenario, recipe.envs)
+        # The law's long state passes in and out of float64 loops, and is spared the copies.
+        is_guided = scenario.observation.name == "guided"
+        twin = DifferentiableTwin(scenario, recipe.envs, torch.float64 if is_guided else torch.float32)
         twin.shape_gradient = damper = GradientDamper(scenario, plan.gamma, recipe.episode_clip)
         self._cost = EpisodeCost(World(scenario, recipe.envs, twin), damper)
         observer = self._cost.observer
@@ -81,6 +83,8 @@ class ApgLearner(Learner):
                 errors=observer.error_size,
             )
         )
+        if is_guided:
+            self._actor.silence()
         self._optimizer = Soap(self._actor.parameters())
 
     def iterate(self) -> dict[str, float]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from bsk_envs.arrays import Array, Floats, as_numpy
 from bsk_envs.draws import Rows
 from bsk_envs.dynamics import adjoint
-from bsk_envs.dynamics.interface import Start
+from bsk_envs.dynamics.interface import Span, Start
 from bsk_envs.dynamics.twin import TwinDynamics
 from bsk_envs.scenario.model import Scenario
 
@@ -25,7 +25,7 @@ class DifferentiableTwin(TwinDynamics):
         super().__init__(scenario, size)
         self._dtype = dtype
         self.exact_state: Floats = self.state
-        self.shape_gradient: Callable[[Floats, float], Floats] = lambda gradient, _: gradient
+        self.shape_gradient: Callable[[Floats, Span], Floats] = lambda gradient, _: gradient
         """Applied to the gradient by the state at the end of each span, with its length [s]."""
 
     def reset(self, rows: Rows, start: Start) -> None:
@@ -34,14 +34,14 @@ class DifferentiableTwin(TwinDynamics):
         self.exact_state = self.state
         self.state = torch.tensor(self.exact_state, dtype=self._dtype)
 
-    def advance(self, motor_torques: Array, body_torque: Array, duration: float) -> None:
+    def advance(self, motor_torques: Array, body_torque: Array, duration: Span) -> None:
         self.state = _Advance.apply(self.state, motor_torques, body_torque, self, duration)
 
 
 class _Advance(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, state: Tensor, motor: Tensor, body: Tensor, twin: DifferentiableTwin, span: float
+        ctx: Any, state: Tensor, motor: Tensor, body: Tensor, twin: DifferentiableTwin, span: Span
     ) -> Tensor:
         torques = (np.ascontiguousarray(as_numpy(each), np.float64) for each in (motor, body))
         ctx.twin, ctx.span = twin, span

@@ -27,9 +27,9 @@ class _Fused(torch.autograd.Function):
 
 
 def _to_numpy(tensors: tuple[Tensor, ...]) -> list[np.ndarray]:
-    return [tensor.numpy(force=True).astype(np.float64) for tensor in tensors]
+    return [tensor.numpy(force=True).astype(np.float64, copy=False) for tensor in tensors]
 
 
 def _to_torch(arrays: tuple[np.ndarray, ...], example: Tensor) -> tuple[Tensor, ...]:
     dtype = np.float32 if example.dtype == torch.float32 else np.float64
-    return tuple(torch.from_numpy(array.astype(dtype)) for array in arrays)
+    return tuple(torch.from_numpy(array.astype(dtype, copy=False)) for array in arrays)

@@ -1,9 +1,12 @@
 """Classical control laws. A gain is a number, a value per axis, or a row per episode."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from agents.classical.braking import Braking
+from agents.classical.steering import SteeringLaw
+from agents.controller import Controller
 from bsk_envs import attitude
 from bsk_envs.arrays import Array, Floats, join, like, namespace, transform
 from bsk_envs.limits import TorqueLimits
@@ -123,13 +126,17 @@ class RatePid(_Law):
         return transform(shares, self._spacecraft.wheel_values("max_torque")[:, None] * axes)
 
 
-def make_law(
-    name: str, scenario: Scenario, gains: GainValues
-) -> MrpLaw | QrfLaw | AttitudePid | RatePid:
-    """The batched law of `mrp`, `qrf`, `pd` or `pid`. Gains that are left out are zero."""
-    if name == "mrp":
-        return MrpLaw(scenario, gains)
-    if name == "qrf":
-        return QrfLaw(scenario, gains)
+_LAWS: dict[str, Callable[[Scenario, GainValues], Controller]] = {
+    "mrp": MrpLaw,
+    "qrf": QrfLaw,
+    "braking": Braking,
+    "steering": SteeringLaw,
+}
+
+
+def make_law(name: str, scenario: Scenario, gains: GainValues) -> Controller:
+    """The batched law of that name. Gains that are left out take their defaults."""
+    if name in _LAWS:
+        return _LAWS[name](scenario, gains)
     complete = {**dict.fromkeys(("ki", "kd", "kw"), np.zeros(3)), **gains}
     return (RatePid if scenario.reference.is_rate else AttitudePid)(scenario, complete)

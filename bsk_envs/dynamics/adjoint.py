@@ -11,6 +11,7 @@ from bsk_envs.dynamics.kernels import (
     BLOCK,
     HUB_INVERSE,
     INERTIA,
+    LOSSES,
     RK4_OFFSETS,
     RK4_WEIGHTS,
     Plant,
@@ -29,7 +30,7 @@ def pull_back(
     state: Floats,
     commands: Floats,
     outside: Floats,
-    step: float,
+    steps: Floats,
     substeps: int,
     gradient: Floats,
 ) -> tuple[Floats, Floats, Floats]:
@@ -40,6 +41,7 @@ def pull_back(
         x, own = state[rows].T.copy(), parameters[rows].T.copy()
         command, torque = commands[rows].T.copy(), outside[rows].T.copy()
         stages, u = np.empty((substeps, 4, *x.shape)), np.empty_like(command)
+        step = steps[rows]
         slope, work = np.empty_like(x), np.empty((9, x.shape[1]))
         for substep in range(substeps):
             wheel_torques(plant, own, x, command, step, u)
@@ -51,15 +53,19 @@ def pull_back(
             by_end, by_u = by_x.copy(), np.zeros_like(command)
             for stage in range(3, -1, -1):
                 slope[:] = 0
-                add_scaled(slope.ravel(), step * RK4_WEIGHTS[stage], by_end.ravel())
+                add_scaled(slope.ravel(), RK4_WEIGHTS[stage], by_end.ravel())
                 if stage < 3:
-                    add_scaled(slope.ravel(), step * RK4_OFFSETS[stage + 1], by_stage.ravel())
+                    add_scaled(slope.ravel(), RK4_OFFSETS[stage + 1], by_stage.ravel())
+                for row in range(len(x)):
+                    for i in range(len(step)):
+                        slope[row, i] *= step[i]
                 at = stages[substep, stage]
                 _pull_back_slope(plant, own, at, slope, by_stage, by_u, by_torque, work)
                 add_scaled(by_x.ravel(), 1.0, by_stage.ravel())
             for w in range(len(command)):
                 for i in range(x.shape[1]):
                     speed = stages[substep, 0, 7 + w, i]
+                    by_x[7 + w, i] -= own[LOSSES + 2, i] * by_u[w, i]  # viscous friction
                     if abs(speed) < plant.max_speed[w] or speed * command[w, i] < 0:
                         by_command[w, i] += by_u[w, i]
         by_state[rows], by_commands[rows], by_outside[rows] = by_x.T, by_command.T, by_torque.T

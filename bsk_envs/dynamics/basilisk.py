@@ -1,5 +1,6 @@
 """The Basilisk back end: one real simulation for each row of the batch."""
 
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from bsk_envs import attitude
 from bsk_envs.arrays import Array, Floats, join
 from bsk_envs.draws import Rows
 from bsk_envs.dynamics import basilisk_modules as modules
-from bsk_envs.dynamics.interface import Start
+from bsk_envs.dynamics.interface import Span, Start
 from bsk_envs.errors import SimulationError
 from bsk_envs.fusion.kernel import FusedFunction
 from bsk_envs.orbit import Orbit
@@ -46,10 +47,13 @@ class BasiliskDynamics:
         pairs = zip(torque.tolist(), failed.tolist(), strict=True)
         return np.array([self._torque_spreaders[dead].spread(row) for row, dead in pairs])
 
-    def advance(self, motor_torques: Floats, body_torque: Floats, duration: float) -> None:
-        commands = zip(self.simulations, motor_torques.tolist(), body_torque.tolist(), strict=True)
+    def advance(self, motor_torques: Floats, body_torque: Floats, duration: Span) -> None:
+        spans = duration.tolist() if isinstance(duration, np.ndarray) else repeat(duration)
+        commands = zip(
+            self.simulations, motor_torques.tolist(), body_torque.tolist(), spans, strict=False
+        )
         try:
-            rows = np.array([one.advance(motor, body, duration) for one, motor, body in commands])
+            rows = np.array([one.advance(*command) for one, *command in commands])
         except RuntimeError as error:
             raise SimulationError(f"Basilisk stopped: {error}") from error
         (self.state,) = self._to_state(rows, self.state)

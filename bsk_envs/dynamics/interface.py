@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 from bsk_envs.arrays import Array, Floats
 from bsk_envs.draws import Rows
 
+Span = float | Floats
+"""A time [s]: one for the whole batch, or one for each episode, which may be 0."""
+
 
 @dataclass(frozen=True)
 class Start:
@@ -34,5 +37,5 @@ class Dynamics(Protocol):
     def allocate(self, torque: Array, failed: NDArray[np.bool_]) -> Array:
         """Motor torques for a body torque [N·m], sparing the failing wheel in `failed` rows."""
 
-    def advance(self, motor_torques: Array, body_torque: Array, duration: float) -> None:
+    def advance(self, motor_torques: Array, body_torque: Array, duration: Span) -> None:
         """Hold motor torques and an outside torque in body axes [N·m] for `duration` s."""

@@ -43,15 +43,16 @@ def advance(
     state: Floats,
     commands: Floats,
     outside: Floats,
-    step: float,
+    steps: Floats,
     substeps: int,
 ) -> Floats:
-    """The states after `substeps` RK4 steps of `step` s under constant commands."""
+    """The states after `substeps` RK4 steps, each episode's of `steps` s, under constant commands."""
     result = np.empty_like(state)
     for first in range(0, len(state), BLOCK):
         rows = slice(first, first + BLOCK)
         x, own = state[rows].T.copy(), parameters[rows].T.copy()
         command, torque = commands[rows].T.copy(), outside[rows].T.copy()
+        step = steps[rows]
         stages, u = np.empty((4, *x.shape)), np.empty_like(command)
         slope, work = np.empty_like(x), np.empty((6, x.shape[1]))
         for _ in range(substeps):
@@ -65,12 +66,11 @@ def advance(
 
 @compiled
 def wheel_torques(
-    plant: Plant, own: Floats, x: Floats, command: Floats, step: float, u: Floats
+    plant: Plant, own: Floats, x: Floats, command: Floats, step: Floats, u: Floats
 ) -> None:
     """Fill `u` with the net torque on each wheel for one step, limited in Basilisk's order."""
     for w in range(len(u)):
         top, top_speed, inertia = plant.max_torque[w], plant.max_speed[w], plant.wheel_inertia[w]
-        stopping = inertia / step
         for i in range(x.shape[1]):
             speed, motor = x[7 + w, i], min(max(command[w, i], -top), top)
             idle = (abs(motor) < own[LOSSES, i]) | (
@@ -78,6 +78,7 @@ def wheel_torques(
             )
             motor = 0.0 if idle else motor
             # Dry friction can stop a wheel within a step, but never turn it the other way.
+            stopping = inertia / (step[i] + 1e-30)
             dry = min(max(stopping * speed + motor, -own[LOSSES + 1, i]), own[LOSSES + 1, i])
             u[w, i] = motor - dry - own[LOSSES + 2, i] * speed
 
@@ -89,7 +90,7 @@ def rk4_step(
     x: Floats,
     u: Floats,
     torque: Floats,
-    step: float,
+    step: Floats,
     stages: Floats,
     slope: Floats,
     work: Floats,
@@ -100,10 +101,13 @@ def rk4_step(
         flat_stages[0, j] = flat[j]
     for stage in range(4):
         _slope(plant, own, stages[stage], u, torque, slope, work)
-        add_scaled(flat, step * RK4_WEIGHTS[stage], flat_slope)
+        for row in range(len(x)):
+            for i in range(len(step)):
+                slope[row, i] *= step[i]
+        add_scaled(flat, RK4_WEIGHTS[stage], flat_slope)
         if stage < 3:
             start, following = flat_stages[0], flat_stages[stage + 1]
-            offset = step * RK4_OFFSETS[stage + 1]
+            offset = RK4_OFFSETS[stage + 1]
             for j in range(len(flat)):
                 following[j] = start[j] + offset * flat_slope[j]
 

@@ -19,7 +19,8 @@ from bsk_envs.dynamics.kernels import (
 )
 
 # Rows of the work array, after the parameters. Constant offsets let the compiler see no overlap.
-_MOMENTUM, _OUTSIDE, _REACTION, _CHANGE, _STATE = range(PARAMETERS, PARAMETERS + 15, 3)
+_STEP = PARAMETERS
+_MOMENTUM, _OUTSIDE, _REACTION, _CHANGE, _STATE = range(_STEP + 1, _STEP + 16, 3)
 _inlined = njit(cache=True, forceinline=True, error_model="numpy", fastmath={"contract"})
 _Values = tuple[float, ...]
 
@@ -31,13 +32,13 @@ def advance(
     state: Floats,
     commands: Floats,
     outside: Floats,
-    step: float,
+    steps: Floats,
     substeps: int,
 ) -> Floats:
-    """The states after `substeps` RK4 steps of `step` s under constant commands."""
+    """The states after `substeps` RK4 steps, each episode's of `steps` s, under constant commands."""
     result, wheels = np.empty_like(state), len(plant.wheel_inertia)
     work = np.zeros((_STATE + 7 + wheels, BLOCK))
-    flat, x = work.ravel(), work[_STATE:]
+    flat, x, step = work.ravel(), work[_STATE:], work[_STEP]
     command, u = np.zeros((wheels, BLOCK)), np.zeros((wheels, BLOCK))
     for first in range(0, len(state), BLOCK):
         rows = slice(first, first + BLOCK)
@@ -45,12 +46,13 @@ def advance(
         _load(outside[rows], work, _OUTSIDE)
         _load(state[rows], work, _STATE)
         _load(commands[rows], command, 0)
+        step[: len(steps[rows])] = steps[rows]
         _find_momentum(plant, flat, x)
         for _ in range(substeps):
             wheel_torques(plant, work, x, command, step, u)
             _find_reaction(plant, u, flat)
-            _rk4_step(flat, step)
-            _turn_wheels(plant, u, flat, step, x)
+            _rk4_step(flat)
+            _turn_wheels(plant, u, flat, x)
         _normalise(flat)
         block = result[rows]
         for i in range(len(block)):
@@ -124,11 +126,11 @@ def _find_reaction(plant: Plant, u: Floats, flat: Floats) -> None:
 
 
 @_inlined
-def _turn_wheels(plant: Plant, u: Floats, flat: Floats, step: float, x: Floats) -> None:
+def _turn_wheels(plant: Plant, u: Floats, flat: Floats, x: Floats) -> None:
     for w in range(len(u)):
-        axis, gain = _axis(plant, w), step / plant.wheel_inertia[w]
+        axis, gain = _axis(plant, w), 1 / plant.wheel_inertia[w]
         for i in range(BLOCK):
-            x[7 + w, i] += gain * u[w, i] - _dot(axis, _vector(flat, _CHANGE, i))
+            x[7 + w, i] += flat[_STEP * BLOCK + i] * gain * u[w, i] - _dot(axis, _vector(flat, _CHANGE, i))
 
 
 _Motion = tuple[float, _Values, _Values, _Values]
@@ -160,8 +162,9 @@ def _along(start: _Motion, span: float, slope: _Motion) -> _Motion:
 
 
 @compiled
-def _rk4_step(flat: Floats, step: float) -> None:
+def _rk4_step(flat: Floats) -> None:
     for i in range(BLOCK):
+        step = flat[_STEP * BLOCK + i]
         vector, omega = _vector(flat, _STATE + 1, i), _vector(flat, _STATE + 4, i)
         start = (flat[_STATE * BLOCK + i], vector, omega, _vector(flat, _MOMENTUM, i))
         first = _slope(flat, i, start)

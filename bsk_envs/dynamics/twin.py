@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from bsk_envs.arrays import Array, Floats, like, transform
 from bsk_envs.draws import Rows
 from bsk_envs.dynamics import kernels, rigid
-from bsk_envs.dynamics.interface import Start
+from bsk_envs.dynamics.interface import Span, Start
+from bsk_envs.envelope import active_sizes
 from bsk_envs.errors import InputError
 from bsk_envs.limits import allocation_matrix
 from bsk_envs.scales import Scales
@@ -24,6 +25,8 @@ BASILISK_ONLY = (
     "actuators.dynamic_imbalance",
 )
 _TURN_PER_STEP = 0.15
+_TURN_IN_TRAINING = 0.9
+"""Where the envelope's sizes are mixed. Its worst momentum sets that step, and is seldom met."""
 
 
 def on_twin(scenario: Scenario) -> Scenario:
@@ -34,17 +37,20 @@ def on_twin(scenario: Scenario) -> Scenario:
 def twin_step(scenario: Scenario) -> float:
     """A step [s] in which the fastest motion turns 0.15 rad, or Basilisk's if that is longer."""
     spacecraft, scales = scenario.spacecraft, Scales.of(scenario)
-    fastest = max(math.sqrt(2 * math.pi) / scales.quickest_time, scenario.task.tumble)
+    service = active_sizes(scenario)
+    tumble = max(scenario.task.tumble, service["tumble"])
+    fastest = max(math.sqrt(2 * math.pi) / scales.quickest_time, tumble)
     if spacecraft.wheels:
         capacity = spacecraft.wheel_values("inertia") * spacecraft.wheel_values("max_speed")
-        stored = scenario.actuators.initial_speed * capacity.sum()
+        stored = max(scenario.actuators.initial_speed, service["momentum"]) * capacity.sum()
         fastest = max(fastest, stored / scales.inertia.min())
     if spacecraft.modes:
         coupling = spacecraft.coupling
         free = np.eye(len(coupling)) - coupling @ np.linalg.solve(spacecraft.inertia, coupling.T)
         squared = scipy.linalg.eigvalsh(np.diag(spacecraft.modal_stiffness), free)
         fastest = max(fastest, math.sqrt(squared[-1]))
-    return max(_TURN_PER_STEP / fastest, scenario.timing.step)
+    turn = _TURN_IN_TRAINING if scenario.envelope.sizes == "mixed" else _TURN_PER_STEP
+    return max(turn / fastest, scenario.timing.step)
 
 
 class TwinDynamics:
@@ -73,6 +79,7 @@ class TwinDynamics:
         self.state: Array = np.zeros((size, 7 + len(spacecraft.wheels) + 2 * len(spacecraft.modes)))
         self._moving_inertia = spacecraft.moving_inertia
         self._longest_step = twin_step(scenario)
+        self._period = scenario.timing.control_period
         axes = spacecraft.wheel_axes
         self._allocation = allocation_matrix(axes)
         if scenario.actuators.failure:
@@ -94,23 +101,26 @@ class TwinDynamics:
         change = transform(torque, self._change_on_failure)
         return motor_torques + like(failed[:, None], torque) * change
 
-    def advance(self, motor_torques: Floats, body_torque: Floats, duration: float) -> None:
+    def advance(self, motor_torques: Floats, body_torque: Floats, duration: Span) -> None:
         torques = np.ascontiguousarray(motor_torques), np.ascontiguousarray(body_torque)
-        arrays, steps = (self.parameters, self.state, *torques), self.split(duration)
+        step, substeps = self.split(duration)
+        arrays = (self.parameters, self.state, *torques, step)
         if len(self.state) < LARGE_BATCH:
-            self.state = self.kernel(self.plant, *arrays, *steps)
+            self.state = self.kernel(self.plant, *arrays, substeps)
             return
         middle = len(self.state) // 2
         halves = together(
-            lambda: self.kernel(self.plant, *(each[:middle] for each in arrays), *steps),
-            lambda: self.kernel(self.plant, *(each[middle:] for each in arrays), *steps),
+            lambda: self.kernel(self.plant, *(each[:middle] for each in arrays), substeps),
+            lambda: self.kernel(self.plant, *(each[middle:] for each in arrays), substeps),
         )
         self.state = np.concatenate(halves)
 
-    def split(self, duration: float) -> tuple[float, int]:
-        """The length [s] and count of the RK4 steps that cover `duration`."""
-        substeps = math.ceil(duration / self._longest_step - 1e-9)
-        return duration / substeps, substeps
+    def split(self, duration: Span) -> tuple[Floats, int]:
+        """Each episode's RK4 step [s], and the count of those that cover `duration`."""
+        # The count must not depend on which other episodes share the batch.
+        longest = self._period if isinstance(duration, np.ndarray) else duration
+        substeps = math.ceil(longest / self._longest_step - 1e-9)
+        return np.full(len(self.parameters), duration / substeps), substeps
 
 
 def _inverse(matrices: Floats) -> Floats:

@@ -43,7 +43,7 @@ class Node:
 
 
 WHERE, LESS = "{1} if {0} else {2}", "{} < {}"
-SQRT, SIGN = "np.sqrt({})", "np.sign({})"
+SQRT, SIGN, DETACH = "np.sqrt({})", "np.sign({})", "({})"
 
 
 class Graph:
@@ -54,7 +54,8 @@ class Graph:
 
     def apply(self, code: str, *arguments: Value) -> Node:
         """The node for an operation, given as Python with a {} for each argument."""
-        key = (code, *arguments)
+        is_commutative = code in ("{} + {}", "{} * {}")
+        key = (code, frozenset(arguments)) if is_commutative else (code, *arguments)
         if key not in self._nodes:
             self._nodes[key] = Node(self, len(self._nodes), code, arguments)
         return self._nodes[key]
@@ -73,7 +74,7 @@ class Graph:
         for result, seed in zip(results, seeds, strict=True):
             totals[result] = totals.get(result, 0.0) + seed
         for node in reversed(self.needed_for(results)):
-            if not node.arguments or node.code in (SIGN, LESS) or node not in totals:
+            if not node.arguments or node.code in (SIGN, LESS, DETACH) or node not in totals:
                 continue
             slopes = _SLOPES[node.code](self.apply, node, *node.arguments)
             for argument, slope in zip(node.arguments, slopes, strict=True):
@@ -93,6 +94,8 @@ _SLOPES: dict[str, Callable[..., tuple[Value, ...]]] = {
     "np.abs({})": lambda f, y, a: (f(SIGN, a),),
     "np.exp({})": lambda f, y, a: (y,),
     "np.cos({})": lambda f, y, a: (-f("np.sin({})", a),),
+    "np.sin({})": lambda f, y, a: (f("np.cos({})", a),),
+    "np.tanh({})": lambda f, y, a: (1 - y * y,),
     "np.log({})": lambda f, y, a: (1 / a,),
     "np.log1p({})": lambda f, y, a: (1 / (1 + a),),
     "np.arctan({})": lambda f, y, a: (1 / (1 + a * a),),

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bsk_envs.fusion.graph import LESS, WHERE, Graph
+from bsk_envs.fusion.graph import DETACH, LESS, WHERE, Graph
 
 
 def _operator(function: Callable[[Any, Any], Any], reflected: bool = False) -> Any:
@@ -45,6 +45,10 @@ class SymbolicArray:
         apply = np.frompyfunc(lambda *values: self.graph.apply(code, *values), len(operands), 1)
         return self.new_tensor(apply(*map(_nodes, operands)))
 
+    def detach(self) -> "SymbolicArray":
+        """The same values, through which no gradient passes; named as torch names it."""
+        return self.elementwise(DETACH, self)
+
     def __getitem__(self, index: Any) -> "SymbolicArray":
         return self.new_tensor(self.nodes[index])
 
@@ -72,7 +76,7 @@ class Namespace:
         self._array, self.__name__ = array, __name__
 
     sqrt, sign, abs, log, log1p = map(_unary, ("sqrt", "sign", "abs", "log", "log1p"))
-    exp, cos = map(_unary, ("exp", "cos"))
+    exp, cos, sin, tanh = map(_unary, ("exp", "cos", "sin", "tanh"))
     atan, asin, asinh = map(_unary, ("arctan", "arcsin", "arcsinh"))
 
     def atan2(self, y: SymbolicArray, x: SymbolicArray) -> SymbolicArray:
@@ -81,8 +85,17 @@ class Namespace:
     def where(self, test: SymbolicArray, yes: Any, no: Any) -> SymbolicArray:
         return test.elementwise(WHERE, test, yes, no)
 
-    def clip(self, x: SymbolicArray, low: float, high: float | None) -> SymbolicArray:
-        return self.where(x < low, low, x if high is None else self.where(-x < -high, high, x))
+    def minimum(self, x: SymbolicArray, other: Any) -> SymbolicArray:
+        return self.where(x.new_tensor(other) < x, other, x)
+
+    def maximum(self, x: SymbolicArray, other: Any) -> SymbolicArray:
+        return self.where(x < other, other, x)
+
+    def clip(self, x: SymbolicArray, low: Any, high: Any) -> SymbolicArray:
+        return self.maximum(x if high is None else self.minimum(x, high), low)
+
+    def reshape(self, x: SymbolicArray, shape: tuple[int, ...]) -> SymbolicArray:
+        return x.new_tensor(x.nodes.reshape(shape))
 
     def max(self, x: SymbolicArray, axis: Literal[-1], keepdims: Literal[True]) -> SymbolicArray:
         columns = (x[:, column, None] for column in range(x.shape[1]))

@@ -7,6 +7,7 @@ import numpy as np
 from bsk_envs import attitude
 from bsk_envs.arrays import Floats
 from bsk_envs.draws import Draws, Rows
+from bsk_envs.envelope import goal_count
 from bsk_envs.orbit import Orbit
 from bsk_envs.references import curves
 from bsk_envs.references.recorded import load_profile
@@ -126,12 +127,16 @@ class RateCommands:
         commands = scenario.reference.commands
         self._times = np.array([command.time for command in commands])
         self._rates = np.array([(0, 0, 0), *(command.rate for command in commands)], float)
+        self._is_varied, self._factors = scenario.reference.varied, np.ones((size, 3))
 
     def reset(self, rows: Rows, draws: Draws) -> None:
-        """Nothing is drawn."""
+        if self._is_varied:  # from a quarter to the whole, either way round
+            shares = 2 * draws.uniform("command factors", 3) - 1
+            self._factors[rows] = 0.75 * shares + 0.25 * np.sign(shares)
 
     def sample(self, rows: Rows, t: Floats) -> Target:
-        return _rate_target(self._rates[np.searchsorted(self._times, t + 1e-9, side="right")])
+        rates = self._rates[np.searchsorted(self._times, t + 1e-9, side="right")]
+        return _rate_target(rates * self._factors[rows])
 
 
 class RandomRateCommands:
@@ -176,8 +181,39 @@ class JoinedMidway:
         return self._generator.sample(rows, self._offset[rows] + t)
 
 
+class GoalAfterGoal:
+    """A fresh reference after each `timing.duration`. The instant between two is the earlier's."""
+
+    def __init__(self, scenario: Scenario, size: int) -> None:
+        timing = scenario.timing
+        self._span, self._period = timing.steps * timing.control_period, timing.control_period
+        self._first = _one_goal(scenario, size)
+        if scenario.reference.kind == "identity":
+            scenario = scenario.with_overrides({"reference.kind": "random"})
+        self._later = [_one_goal(scenario, size) for _ in range(1, goal_count(scenario))]
+
+    def reset(self, rows: Rows, draws: Draws) -> None:
+        self._first.reset(rows, draws)
+        for count, generator in enumerate(self._later, 1):
+            generator.reset(rows, draws.successors(count))
+
+    def sample(self, rows: Rows, t: Floats) -> Target:
+        goals = np.clip((t - self._period / 2) // self._span, 0, len(self._later)).astype(int)
+        elapsed = t - goals * self._span - np.where(goals > 0, self._period, 0.0)
+        generators = [self._first, *self._later]
+        target = generators[goals.min()].sample(rows, elapsed)
+        for goal in range(goals.min() + 1, goals.max() + 1):
+            pairs = zip(generators[goal].sample(rows, elapsed), target, strict=True)
+            target = Target(*(np.where((goals == goal)[:, None], *pair) for pair in pairs))
+        return target
+
+
 def make_generator(scenario: Scenario, size: int) -> Generator:
     """The generator of a scenario's reference, for a batch of `size` episodes."""
+    return GoalAfterGoal(scenario, size) if goal_count(scenario) > 1 else _one_goal(scenario, size)
+
+
+def _one_goal(scenario: Scenario, size: int) -> Generator:
     kinds = {
         "random": Fixed,
         "identity": Fixed,

@@ -24,6 +24,7 @@ ScenarioLike: TypeAlias = Scenario | str | os.PathLike[str]
 
 # Giving one of a pair drops the other from the parent, since they say the same thing two ways.
 _ALTERNATIVES = (("inertia", "size"), ("wheels", "max_torque"))
+_MADE_FOR_ONE_SPACECRAFT = ("controllers", "high_fidelity", "envelope")
 
 
 def preset_names() -> list[str]:
@@ -80,8 +81,7 @@ def _read(path: Path, children: tuple[Path, ...]) -> Data:
     parent = _read(parent_path, (*children, path.resolve()))
     if isinstance(data.get("spacecraft"), dict):
         parent = _without_alternatives(parent, set(data["spacecraft"]))
-        # Gains and fidelity figures made for another spacecraft would mislead.
-        parent = {k: v for k, v in parent.items() if k not in ("controllers", "high_fidelity")}
+        parent = {k: v for k, v in parent.items() if k not in _MADE_FOR_ONE_SPACECRAFT}
     return merge(parent, data)
 
 

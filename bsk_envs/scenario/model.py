@@ -3,10 +3,11 @@
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from bsk_envs.scenario import units
 from bsk_envs.scenario.effects import Actuators, Environment, Perturbations, Randomisation, Sensors
+from bsk_envs.scenario.envelope import Envelope
 from bsk_envs.scenario.spacecraft import Spacecraft
 from bsk_envs.scenario.tables import Overrides, Table, apply_overrides, validate
 from bsk_envs.scenario.task import (
@@ -49,6 +50,32 @@ class PidGains(Table):
     kw: _PerAxis = (0.0, 0.0, 0.0)
 
 
+class SteeringGains(Table):
+    """Basilisk's mrpSteering (K1, K3 [1/s], omega_max [rad/s]) and its rate servo's P [N·m·s].
+
+    Ki [N·m] weighs the integral of the rate error, which is held within `integral_limit` [rad].
+    """
+
+    K1: Annotated[units.Number, units.POSITIVE]
+    K3: units.Amount = 0.0
+    omega_max: Annotated[units.Rate, units.POSITIVE]
+    P: Annotated[units.Damping, units.POSITIVE]
+    Ki: units.Amount = 0.0
+    integral_limit: units.Angle = 0.0
+
+
+class BrakingGains(Table):
+    """The braking-curve law; docs/models.md explains each. Times are in s."""
+
+    share: Annotated[units.Number, Field(gt=0, le=2)]
+    horizon: Annotated[units.Time, units.POSITIVE]
+    approach: units.Time = 0.0
+    independence: units.Fraction = 0.0
+    gyroscopic_share: Annotated[units.Number, Field(gt=0, le=4)] = 1.0
+    reserve: Annotated[units.Number, Field(ge=0, le=0.9)] = 0.3
+    top_rate: Annotated[units.Rate, units.POSITIVE] | None = None
+
+
 class Gains(Table):
     """Gains of the classical controllers. Those left out are tuned automatically."""
 
@@ -56,6 +83,8 @@ class Gains(Table):
     qrf: QrfGains | None = None
     pd: PidGains | None = None
     pid: PidGains | None = None
+    braking: BrakingGains | None = None
+    steering: SteeringGains | None = None
 
 
 class Scenario(Table):
@@ -70,6 +99,7 @@ class Scenario(Table):
     reference: Reference = Reference()
     task: Task = Task()
     requirements: Requirements = Requirements()
+    envelope: Envelope = Envelope()
     observation: Observation = Observation()
     reward: Reward = Reward()
     randomisation: Randomisation = Randomisation()

@@ -72,6 +72,8 @@ class Reference(Table):
     columns: tuple[str, str, str, str, str] | None = None
     commands: tuple[RateCommand, ...] = Field(default=(), max_length=1000)
     randomise: bool = False
+    varied: bool = False
+    """Scale each axis of the rate commands by a factor that the episode draws."""
 
     @model_validator(mode="after")
     def _has_its_data(self) -> Self:
@@ -112,13 +114,18 @@ class Task(Table):
 class Requirements(Table):
     """An episode has converged if it ends within `angle` and `rate` of the reference.
 
-    `verify` asks that a share `convergence` of episodes do, also under each of `perturbations`.
+    `verify` asks that a share `convergence` of episodes hold them, also across the envelope and
+    under each of `perturbations`, and that the loop has these margins. `delay_margin` is by default
+    the envelope's delay.
     """
 
     angle: Annotated[units.Angle, POSITIVE] = math.radians(1)
     rate: Annotated[units.Rate, POSITIVE] = math.radians(0.1)
     convergence: Annotated[units.Number, Field(gt=0, le=0.9999)] = 0.99
     perturbations: tuple[Perturbation, ...] = ()
+    envelope: bool = True
+    gain_margin_db: units.Amount = 6.0
+    delay_margin: units.Time | None = None
 
 
 class Monitor(Table):
@@ -132,7 +139,7 @@ class Monitor(Table):
 class Observation(Table):
     """What a learned policy sees."""
 
-    name: Literal["tuned", "slew", "post-capture", "tracking", "rate"] = "tuned"
+    name: Literal["tuned", "guided", "slew", "post-capture", "tracking", "rate"] = "tuned"
     attitude: Literal["default", "quaternion", "dcm", "euler", "mrp"] = "default"
     reference_rates: bool = True
     modes: bool = False
@@ -150,3 +157,5 @@ class Reward(Table):
     bonus_angle: units.Angle = math.radians(1)
     vibration: units.Amount = 0.0
     precision: units.Amount = 0.0
+    rate_share: Annotated[units.Number, Field(gt=0, lt=1)] = 0.65
+    """The share of the rate limit past which `tuned` charges. Stored runs rely on this default."""

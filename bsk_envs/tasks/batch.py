@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from bsk_envs.arrays import Floats
 from bsk_envs.draws import ALL, Draws, Purpose, Rows
+from bsk_envs.envelope import episode_steps as whole_episode
 from bsk_envs.errors import InputError
-from bsk_envs.fusion.kernel import FusedFunction
-from bsk_envs.limits import TorqueLimits
 from bsk_envs.measurement import Measurement
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.second_core import LARGE_BATCH, together
@@ -49,13 +48,10 @@ class BatchedTask:
         self.scenario, self.size, self._purpose = scenario, size, purpose
         self.world = World(scenario, size, backend)
         self.observer = Observer(scenario)
-        limits = TorqueLimits(scenario.spacecraft)
-        self._limit = FusedFunction(
-            lambda asked: [action := limits.limit_action(asked), limits.to_torque(action)], [3]
-        )
+        self._plans = np.zeros((size, self.observer.plan_size))
         self._referee = Referee(scenario, size)
         self._memory = np.zeros((size, self.observer.state_size))
-        self.episode_steps = episode_steps or scenario.timing.steps
+        self.episode_steps = episode_steps or whole_episode(scenario)
         self.time_limits = np.full(size, self.episode_steps)
         self.seed = self.next_episode = 0
 
@@ -69,7 +65,9 @@ class BatchedTask:
         self._referee.reset(truth, rows)
         self.time_limits[rows] = self.episode_steps
         fresh = np.zeros((count, self.observer.state_size))
-        values, self._memory[rows] = self.observer.quickly(measured, np.zeros((count, 3)), fresh)
+        values, self._memory[rows], self._plans[rows] = self.observer.fused_observe.on(
+            *measured.arrays(), np.zeros((count, 3)), fresh
+        )
         return _bounded(values)
 
     def step(self, actions: ArrayLike) -> Transition:
@@ -77,7 +75,7 @@ class BatchedTask:
         action = np.asarray(actions, np.float64)
         if action.shape != (self.size, 3):
             raise InputError(f"actions must have shape ({self.size}, 3), got {action.shape}.")
-        action, torque = self._limit(action)
+        action, torque = self.observer.fused_act.on(action, self._plans)
         truth, measured = self.world.step(torque)
         if self.size < LARGE_BATCH:
             observation, outcome = self._observe(measured, action), self._referee(truth, action)
@@ -89,7 +87,9 @@ class BatchedTask:
         return Transition(observation, outcome.reward, outcome.terminated, truncated, truth)
 
     def _observe(self, measured: Measurement, action: Floats) -> NDArray[np.float32]:
-        values, self._memory = self.observer.quickly(measured, action, self._memory)
+        values, self._memory, self._plans = self.observer.fused_observe.on(
+            *measured.arrays(), action, self._memory
+        )
         return _bounded(values)
 
 

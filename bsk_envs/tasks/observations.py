@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from bsk_envs.scenario.model import Scenario
 from bsk_envs.tasks import paper_observations as papers
 from bsk_envs.tasks import tuned_observation as tuned
 from bsk_envs.tasks.estimator import RateEstimator
+from bsk_envs.tasks.guided import GuidedObservation
 from bsk_envs.tasks.memory import unpack
 
 
@@ -39,14 +40,21 @@ _PAPER_BLOCKS: dict[str, Callable[[Scenario], Block]] = {
 
 
 class Observer:
-    """A scenario's observation: the estimator if asked for, then its blocks side by side."""
+    """A scenario's observation, and the way from a policy's output to an action.
+
+    The observation is the estimator if asked for, then its blocks side by side. A guided one has
+    the braking law for its only block, whose plan turns the output into an action.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
         self._spacecraft, self._limits = scenario.spacecraft, TorqueLimits(scenario.spacecraft)
         self._estimator = RateEstimator(scenario) if scenario.observation.estimator else None
         self._sees_modes = scenario.observation.modes
-        errors, context = _blocks(scenario)
-        self._blocks = errors + context
+        is_guided = scenario.observation.name == "guided"
+        self._guide = GuidedObservation(scenario) if is_guided else None
+        self.plan_size = self._guide.plan_size if self._guide else 0
+        errors, context = ([], [self._guide]) if self._guide else _blocks(scenario)
+        self._blocks: list[Any] = [*errors, *context]
         self._widths = [self._estimator.state_size if self._estimator else 0]
         self._widths += [block.state_size for block in self._blocks]
         self.state_size = sum(self._widths)
@@ -63,20 +71,40 @@ class Observer:
 
     def __call__(self, m: Measurement, action: Array, state: Array) -> tuple[Array, Array]:
         """The observation and the next state, given a measurement and the previous action."""
+        return self.observe(m, action, state)[:2]
+
+    def observe(self, m: Measurement, action: Array, state: Array) -> tuple[Array, Array, Array]:
+        """What a call gives, and the plan that `act` needs."""
         estimator_state, *states = unpack(state, *self._widths)
         if self._estimator:
             m, estimator_state = self._estimator(m, self._limits.to_torque(action), estimator_state)
         results = [block(m, action, own) for block, own in zip(self._blocks, states, strict=True)]
-        values, states = map(list, zip(*results, strict=True))
+        values, states = [each[0] for each in results], [each[1] for each in results]
+        plan = results[0][2] if self._guide else action[:, :0]
         if self._estimator and self._sees_mismatch:
             values.insert(0, self._estimator.model_mismatch(estimator_state))
         if self._sees_modes:
             values.append(m.modal_state)
-        return join(*values), join(estimator_state, *states)
+        return join(*values), join(estimator_state, *states), plan
+
+    def act(self, output: Array, plan: Array) -> tuple[Array, Array]:
+        """The action, within limits, that a policy's output stands for, and its torque [N·m]."""
+        action = self._limits.limit_action(self._guide.act(output, plan) if self._guide else output)
+        return action, self._limits.to_torque(action)
+
+    @cached_property
+    def fused_observe(self) -> FusedFunction:
+        """`observe` as one compiled loop over a measurement's arrays, the action and the state."""
+        return fuse(self.observe, self._spacecraft, 3, self.state_size)
+
+    @cached_property
+    def fused_act(self) -> FusedFunction:
+        """`act` as one compiled loop."""
+        return FusedFunction(self.act, [3, self.plan_size])
 
     @cached_property
     def fused(self) -> FusedFunction:
-        """The same as one compiled loop over a measurement's arrays, the action and the state."""
+        """A call as one compiled loop."""
         return fuse(self, self._spacecraft, 3, self.state_size)
 
     def quickly(self, m: Measurement, action: Floats, state: Floats) -> tuple[Floats, ...]:

@@ -16,8 +16,8 @@ TUNED_EFFORT = 0.2
 """Too little to slow a slew, and enough to stop chatter at the goal."""
 _FINE = 0.03
 """The share of the requirements down to which `reward.precision` charges."""
-_COMFORTABLE_RATE = 0.65
-"""The share of the rate limit past which our cost rises, well short of the safety monitor."""
+_COST_AT_RATE_LIMIT = 12.25
+"""More than a step far from the goal costs, so that no haste pays for reaching the limit."""
 _Pay = tuple[Array, Array]
 """A reward, and the measure of the error for the next step to remember."""
 
@@ -56,8 +56,9 @@ class Cost:
             if scenario.reward.precision:
                 cost = cost + scenario.reward.precision * xp.log1p(_FINE**-2 * miss) / 2
         if limit := scenario.task.rate_limit:
-            excess = norm(truth.omega_BN_B)[:, 0] / limit - _COMFORTABLE_RATE
-            cost = cost + 50 * excess * (excess + xp.abs(excess))
+            share = scenario.reward.rate_share
+            excess = (norm(truth.omega_BN_B)[:, 0] / limit - share) / (1 - share)
+            cost = cost + _COST_AT_RATE_LIMIT / 2 * excess * (excess + xp.abs(excess))
         if self._effort:
             cost = cost + self._effort * xp.sqrt(dot(action, action)[:, 0] + 1e-4)
         if scenario.reward.vibration:

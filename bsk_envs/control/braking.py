@@ -1,0 +1,122 @@
+"""The braking-curve law: navigation, then guidance, then a rate loop within every limit."""
+
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from bsk_envs import attitude
+from bsk_envs.arrays import (
+    Array,
+    Floats,
+    apply,
+    blend,
+    greater,
+    largest,
+    join,
+    like,
+    namespace,
+    norm,
+    sign,
+    transform,
+)
+from bsk_envs.control.guidance import Guidance
+from bsk_envs.control.layout import Layout
+from bsk_envs.control.model import BodyModel
+from bsk_envs.control.navigation import Belief, Navigator
+from bsk_envs.control.nutation import Nutation
+from bsk_envs.limits import TorqueLimits
+from bsk_envs.measurement import Measurement
+from bsk_envs.scenario.model import BrakingGains, Scenario
+
+GAINS = Layout(**dict.fromkeys(BrakingGains.model_fields, 1))
+CRUISE_SHARE = 0.95
+"""The share of the rate limit to fly at, which leaves room under the monitor's threshold."""
+_WHEEL_MARGIN = 0.05
+"""How far under the monitor's threshold a slew fills a wheel, as a share of its top speed."""
+_MOST_GYROSCOPIC = 0.8
+"""The share of the torque that may go to ω × H before the rate error gets any."""
+_PAST_THE_CAP = 1.5
+"""A curve further past the rate cap than this would leave a nudge no way to slow the body."""
+_NO_LIMIT = 1e3
+
+
+def gain_columns(scenario: Scenario, gains: Mapping[str, Any]) -> Floats:
+    """Gains, each a number or a column, in the order of `GAINS`. Those left out get defaults."""
+    limits = (scenario.monitor.rate_limit, scenario.task.rate_limit, _NO_LIMIT)
+    top_rate = CRUISE_SHARE * min(filter(None, limits))
+    values = {name: field.default for name, field in BrakingGains.model_fields.items()}
+    values |= {"top_rate": top_rate} | {k: v for k, v in gains.items() if v is not None}
+    return np.hstack(np.broadcast_arrays(*(np.reshape(each, (-1, 1)) for each in values.values())))
+
+
+def untuned_gains(scenario: Scenario) -> dict[str, float]:
+    """Gains that suit most spacecraft, for where there is no time or need to search."""
+    model = BodyModel(scenario)
+    horizon = max(model.period, model.hold_horizon / 3)
+    return {"share": 0.75, "horizon": horizon, "approach": horizon / 4}
+
+
+class BrakingLaw:
+    """`gains` are rows of `gain_columns`, as an array of the same library as the measurement."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.model = model = BodyModel(scenario)
+        self._navigator, self._guidance = Navigator(scenario, model), Guidance(model)
+        self._limits = TorqueLimits(scenario.spacecraft)
+        self._layout = Layout(navigator=self._navigator.state_size, guidance=self._guidance.state_size)
+        self.state_size, self.plan_layout = self._layout.size, self._guidance.plan
+        self._wheel_room = max(scenario.monitor.wheel_speed - _WHEEL_MARGIN, 0.5 * scenario.monitor.wheel_speed)
+
+    def plan(self, m: Measurement, torque: Array, gains: Array, state: Array) -> tuple[Array, Belief, Array]:
+        """The plan, the belief and the next state, given the last commanded torque [N·m]."""
+        last = self._layout.split(state)
+        belief, navigator = self._navigator(m, torque, last.navigator)
+        plan, guidance = self._guidance(m, belief, GAINS.split(gains), last.guidance)
+        return plan, belief, self._layout.pack(navigator=navigator, guidance=guidance)
+
+    def action(self, flat_plan: Array, flat_gains: Array, nudge: Array | None = None) -> Array:
+        """The torque over its limit.
+
+        A policy's `nudge` is added to the curve's rate ahead of the caps, in units of the rates at
+        play. It fades out with the slew, and is gone well within the requirements.
+        """
+        model, plan, gains = self.model, self.plan_layout.split(flat_plan), GAINS.split(flat_gains)
+        xp, closing = namespace(flat_plan), plan.closing_rate
+        if not model.is_rate:
+            gyroscopic = model.load(attitude.cross(closing, plan.momentum))
+            closing = closing / greater(gyroscopic / gains.gyroscopic_share, 1.0)
+        if nudge is not None:
+            closing = closing / greater(norm(closing) / (_PAST_THE_CAP * gains.top_rate), 1.0)
+            reach = norm(join(closing, plan.omega - plan.reference_rate))
+            closing = closing + plan.slewing * reach * nudge
+        wanted = plan.reference_rate + closing
+        wanted = wanted / greater(norm(wanted) / gains.top_rate, 1.0)
+        if len(model.max_speed):
+            wanted = wanted * self._wheel_allowance(wanted, plan)
+
+        # Damping the rate error as it nutates, rather than cancelling that, keeps the margins.
+        error = Nutation(plan.inertia, plan.momentum).averaged(wanted - plan.omega, model.period)
+        torque = apply(plan.inertia, error) / plan.horizon + plan.feed_forward
+        torque = torque + attitude.cross(wanted, plan.momentum)
+
+        # Past the limits, first keep the present rate, and spend what is left on the error.
+        keeping = attitude.cross(plan.omega, plan.momentum) + plan.feed_forward
+        keeping = keeping / greater(model.load(keeping) / _MOST_GYROSCOPIC, 1.0)
+        kept, more = transform(keeping, model.loading), transform(torque - keeping, model.loading)
+        overload = largest(xp.abs(more) / (1 - sign(more) * kept))
+        unit = like(1 / self._limits.per_axis, torque)
+        straight = (keeping + (torque - keeping) / greater(overload, 1.0)) * unit
+        clipped = self._limits.limit_action(torque * unit)
+        return blend(gains.independence, straight, clipped)
+
+    def _wheel_allowance(self, wanted: Array, plan: SimpleNamespace) -> Array:
+        """A column with the share of the wanted rate that the wheels have room for."""
+        model, xp = self.model, namespace(wanted)
+        filling = model.spin_up / model.max_speed
+        at_rest = plan.wheel_speeds / like(model.max_speed, wanted)
+        at_rest = at_rest - transform(apply(plan.inertia, plan.omega), filling)
+        needed = transform(apply(plan.inertia, wanted), filling)
+        room = greater(self._wheel_room - sign(needed) * at_rest, 0.1 * self._wheel_room)
+        return 1 / greater(largest(xp.abs(needed) / room), 1.0)

@@ -1,0 +1,136 @@
+"""The inertia tensor and the delay, learned in flight by recursive least squares.
+
+Over a period the hub's momentum changes by a known impulse, whatever the body does in between. That
+balance is linear in the tensor's six values, and in the delay while it stays within one period.
+"""
+
+import itertools
+
+import numpy as np
+
+from bsk_envs.arrays import (
+    Array,
+    Floats,
+    apply,
+    blend,
+    dot,
+    greater,
+    join,
+    like,
+    namespace,
+    norm,
+    transform,
+    within,
+)
+from bsk_envs.control.layout import Layout
+from bsk_envs.control.model import BodyModel, diagonal
+from bsk_envs.scenario.model import Scenario
+
+_COUNT = 7
+"""Three moments, three products and the delay, each in units of its prior deviation."""
+_SIGNAL_TO_NOISE = 20.0
+"""A body that gains less rate than this many gyro deviations in a period is averaged for longer."""
+_MODEL_ERROR = 0.01
+"""Of the torque limit: friction and whatever else the balance leaves out."""
+_LEAST_EXCITATION = 0.03
+"""Of the torque limit. A fit to less, or to noise, would drift in a long hold."""
+_OUTLIER = 4.0
+_FORGETTING = 1e-4
+"""The share of the prior variance that a telling period gives back, so that a bad fit can heal."""
+_MOST_CORRELATION = 0.8
+"""Products within this share of the moments keep the tensor positive definite."""
+
+
+def _prior_deviations(scenario: Scenario, model: BodyModel) -> Floats:
+    """The tensor's six ways of being off, one deviation each, with rows side by side."""
+    axes, moments = model.axes, (model.low + model.high) / 2
+    spreads = np.hypot((model.high - model.low) / np.sqrt(12), 0.03 * moments)
+    ways = [spread * np.outer(axis, axis) for spread, axis in zip(spreads, axes.T, strict=True)]
+    is_turned = "inertia-rotation" in scenario.requirements.perturbations
+    turn = max(0.02, is_turned * scenario.perturbations.inertia_rotation / np.sqrt(3))
+    for i, j in itertools.combinations(range(3), 2):
+        spread = np.hypot(turn * (moments[i] - moments[j]), 0.02 * min(model.low[[i, j]]))
+        ways.append(spread * (np.outer(axes[:, i], axes[:, j]) + np.outer(axes[:, j], axes[:, i])))
+    return np.reshape(ways, (6, 9))
+
+
+class Identifier:
+    """Its state holds the fit and how far its covariance has shrunk, so it starts as zeros."""
+
+    def __init__(self, scenario: Scenario, model: BodyModel) -> None:
+        self._model, period = model, model.period
+        self._ways = _prior_deviations(scenario, model)
+        self._regressors = self._ways.reshape(6, 3, 3).transpose(2, 1, 0).reshape(3, 18)
+        self._delay_deviation = max(model.delay_spread / 2, 0.2 * period)
+        gain = model.scales.acceleration.min() * period / model.gyro_noise
+        self._averaging = min(1.0, float(gain) / _SIGNAL_TO_NOISE)
+        self._averaged = 3 * (_COUNT + 2) * (self._averaging < 1)
+        self._layout = Layout(fit=_COUNT, learned=_COUNT**2, averages=self._averaged)
+        self.state_size = self._layout.size
+
+    def inertia(self, state: Array) -> Array:
+        """The hub's tensor [kg·m²], rows side by side. It is always positive definite."""
+        model, xp = self._model, namespace(state)
+        fitted = transform(state[:, :6], self._ways) + like(model.inertia.ravel(), state)
+        moments = within(diagonal(fitted), model.lightest / 2, 4 * np.diag(model.inertia))
+        roots = xp.sqrt(moments)
+        sizes = xp.reshape(roots[:, :, None] * roots[:, None, :], (-1, 9))
+        products = fitted * like(1 - np.eye(3).ravel(), state)
+        excess = norm(products / sizes) / (np.sqrt(2) * _MOST_CORRELATION)
+        return transform(moments, np.eye(9)[::4]) + products / greater(excess, 1.0)
+
+    def delay(self, state: Array) -> Array:
+        """A column with the time [s] from a measurement to the torque that answers it."""
+        model = self._model
+        delay = model.delay + self._delay_deviation * state[:, 6:7]
+        return within(delay, 0.0, 0.999 * model.pending * model.period)
+
+    def update(
+        self,
+        state: Array,
+        rates: tuple[Array, Array],
+        turn_dcm: Array,
+        impulses: tuple[Array, Array, Array],
+        momentum: Array,
+        is_sound: Array,
+    ) -> tuple[Array, Array]:
+        """The next state, and a column that is 1 where the body was driven hard enough to tell.
+
+        `rates` are the last and the present one. `impulses` [N·m·s] are what the present fit
+        expects, what it fails to explain, and how the first grows with a second of delay.
+        """
+        model, xp, parts = self._model, namespace(state), self._layout.split(state)
+        expected, surprise, by_delay = impulses
+        before, now = (xp.reshape(transform(x, self._regressors), (-1, 3, 6)) for x in rates)
+        rows = now - xp.reshape(turn_dcm, (-1, 3, 3)) @ before
+        rows = xp.reshape(join(rows, -self._delay_deviation * by_delay[:, :, None]), (-1, 3 * _COUNT))
+        inertia, delay = self.inertia(state), self.delay(state)
+        # The surprise belongs to the values in use, which may be clipped ones.
+        used = transform(inertia - like(model.inertia.ravel(), state), np.linalg.pinv(self._ways))
+        used = join(used, (delay - model.delay) / self._delay_deviation)
+        averages = is_sound * join(rows, apply(rows, used) - surprise, expected)
+        if self._averaged:
+            averages = blend(self._averaging, parts.averages, averages)
+        rows, targets, expected = averages[:, :-6], averages[:, -6:-3], averages[:, -3:]
+
+        noise = diagonal(inertia) * model.gyro_noise + norm(momentum) * model.attitude_noise
+        noise = np.sqrt(2) * self._averaging * noise
+        full = like(model.scales.torque * model.period, state)
+        least = greater(4 * noise, _LEAST_EXCITATION * full)
+        weights = is_sound * within(xp.abs(expected) / least - 1, 0.0, 1.0)
+        noise = noise + _MODEL_ERROR * full
+        variances = noise * noise / self._averaging
+        fit, identity = parts.fit, like(np.eye(_COUNT).ravel(), state)
+        covariance = identity - parts.learned
+        for axis in range(3):
+            row, own = rows[:, _COUNT * axis : _COUNT * (axis + 1)], slice(axis, axis + 1)
+            reach, error = apply(covariance, row), targets[:, own] - dot(row, fit)
+            spread = xp.abs(dot(row, reach)) + variances[:, own]
+            gain = weights[:, own] / greater(spread, error * error / _OUTLIER**2)
+            fit = fit + gain * error * reach
+            reach = reach * xp.sqrt(gain)
+            covariance = covariance - xp.reshape(reach[:, :, None] * reach[:, None, :], (-1, _COUNT**2))
+        excited = xp.max(weights, axis=-1, keepdims=True)
+        learned = identity - covariance
+        learned = learned * (1 - _FORGETTING * self._averaging * excited)
+        return self._layout.pack(fit=fit, learned=learned, averages=averages), excited

@@ -1,0 +1,91 @@
+"""What the law knows before it flies: the spacecraft on paper, and what service may add."""
+
+import math
+
+import numpy as np
+
+from bsk_envs import attitude
+from bsk_envs.arrays import Array, Floats, dot, join, largest, namespace, transform
+from bsk_envs.envelope import full_sizes
+from bsk_envs.inertia import moment_bounds
+from bsk_envs.limits import allocation_matrix
+from bsk_envs.scales import Scales
+from bsk_envs.scenario.model import Scenario
+
+_SLOW_MODE = 1.0
+"""A mode that turns further than this [rad] in a period cannot be followed, and counts as rigid."""
+_LEAST_NOISE = 0.01
+"""Of the requirements: what the filters assume where a scenario says that there is none."""
+_HOLD_PERIODS, _HOLD_DELAYS = 2.2, 1.8
+"""The hold's horizon, in periods and delays: enough for 6 dB, and for a delay not yet learned."""
+_HOLD_NOISE_TORQUE = 0.05
+"""The share of the torque limit that gyro noise may stir in the hold."""
+
+
+class BodyModel:
+    """Constants in SI and body axes. Inertias are the hub's: without rotors and slow modes."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        craft, sensors, drives = scenario.spacecraft, scenario.sensors, scenario.actuators
+        self.scales = scales = Scales.of(scenario)
+        self.period = period = scenario.timing.control_period
+        self.is_rate, self.is_moving = scenario.reference.is_rate, scenario.reference.is_moving
+        self.required = required = scenario.requirements
+        service = full_sizes(scenario)
+
+        self.slow_modes = np.sqrt(craft.modal_stiffness) * period < _SLOW_MODE
+        self.coupling = craft.coupling[self.slow_modes]
+        self.wheel_momenta = craft.wheel_momenta
+        self.rotor_inertia = craft.wheel_axes.T @ craft.wheel_momenta
+        self.modal_inertia = self.coupling.T @ self.coupling
+        self.low, self.high, self.axes = moment_bounds(scenario, service["inertia"])
+        moving = self.rotor_inertia + self.modal_inertia
+        self.inertia = (self.axes * (self.low + self.high) / 2) @ self.axes.T - moving
+        self.lightest = np.maximum(
+            self.axes**2 @ self.low - np.diag(moving), 0.01 * np.diag(self.inertia)
+        )
+
+        self.max_speed = craft.wheel_values("max_speed")
+        self.loading: Floats = np.diag(1 / scales.torque)
+        """A body torque times this is each actuator's share of its limit."""
+        self.spin_up = np.zeros((3, 0))
+        """An impulse on the body times this is the change in each wheel's speed."""
+        if craft.wheels:
+            self.loading = allocation_matrix(craft.wheel_axes) / craft.wheel_values("max_torque")
+            self.spin_up = allocation_matrix(craft.wheel_axes) / craft.wheel_values("inertia")
+
+        self.attitude_noise = max(
+            service["attitude-noise"], sensors.attitude_noise, _LEAST_NOISE * required.angle
+        )
+        self.gyro_noise = max(
+            service["gyro-noise"], sensors.gyro_noise, _LEAST_NOISE * required.rate
+        )
+        loop = max(drives.speed_loop_time or drives.ramp_time / 2, period)
+        known = sensors.latency + drives.latency + (loop - period) * (drives.command == "speed")
+        self.ramp_time, self.delay_spread = drives.ramp_time, service["delay"]
+        self.delay = known + service["delay"] / 2 * ("delay" in scenario.envelope.active)
+        """The delay to expect until it has been measured."""
+        self.pending = math.ceil((known + max(service["delay"], period)) / period - 1e-9)
+        """The most periods that a command is allowed to take."""
+        self.hold_horizon = max(
+            _HOLD_PERIODS * period + _HOLD_DELAYS * (service["delay"] + known / 2),
+            self.gyro_noise / (_HOLD_NOISE_TORQUE * float(scales.acceleration.min())),
+            drives.ramp_time / 2,
+        )
+
+    def load(self, torque: Array) -> Array:
+        """A column with the busiest actuator's share of its limit."""
+        return largest(namespace(torque).abs(transform(torque, self.loading)))
+
+
+def inverse(flat: Array) -> tuple[Array, Array]:
+    """The inverses of symmetric 3×3 matrices, rows side by side, and their determinants."""
+    x, y, z = flat[:, :3], flat[:, 3:6], flat[:, 6:]
+    first = attitude.cross(y, z)
+    determinant = dot(x, first)
+    return join(first, attitude.cross(z, x), attitude.cross(x, y)) / determinant, determinant
+
+
+def diagonal(flat: Array) -> Array:
+    """The diagonals of 3×3 matrices, rows side by side."""
+    return transform(flat, np.eye(9)[:, ::4])
