@@ -10,6 +10,7 @@ from bsk_envs.files import atomic_path
 
 _PANELS = {
     "converged": "converged (fraction)",
+    "held": "held (fraction)",
     "settling_s": "mean settling time (s)",
     "tracking_error_deg": "mean tracking error (°)",
     "rate_iae_rad": "integrated rate error (rad)",

@@ -107,7 +107,9 @@ class Scorekeeper:
             "length": sums["length"],
         }
         if scenario.reference.is_moving:
-            metrics["tracking_error_deg"] = np.degrees(sums["tracking"] / self._window / self._goals)
+            metrics["tracking_error_deg"] = np.degrees(
+                sums["tracking"] / self._window / self._goals
+            )
         if self._responses:
             metrics |= {"rate_iae_rad": sums["iae"] * period, **self._responses.metrics()}
         if scenario.spacecraft.modes:

@@ -13,6 +13,7 @@ import numpy as np
 
 from bsk_envs import attitude
 from bsk_envs.arrays import Floats
+from bsk_envs.envelope import half_turn_time
 from bsk_envs.errors import InputError
 from bsk_envs.limits import TorqueLimits, allocation_matrix
 from bsk_envs.scales import Scales
@@ -47,6 +48,8 @@ class MinimumTimeSolver:
     def __init__(self, scenario: Scenario) -> None:
         craft, required, scales = scenario.spacecraft, scenario.requirements, Scales.of(scenario)
         self._craft, self._scales, self._required = craft, scales, required
+        self._time_unit = half_turn_time(scenario)
+        self._top_rate = np.minimum(scales.top_rate, scenario.task.rate_limit or np.inf)
         wheels, modes = len(craft.wheels), len(craft.modes)
         modal = np.linalg.norm(craft.coupling * scales.rate, axis=1) + 1e-12
         self._unit = np.concatenate(
@@ -79,6 +82,9 @@ class MinimumTimeSolver:
             load = allocation_matrix(craft.wheel_axes) / craft.wheel_values("max_torque")
             load *= TorqueLimits(craft).per_axis[:, None]
             constraints.append((ca.vec(ca.DM(load.T) @ actions), -1.0, 1.0))
+        if limit := scenario.task.rate_limit:
+            rates = ca.diag(scales.rate / limit) @ states[4:7, 1:]
+            constraints.append((ca.sum1(rates**2).T, -np.inf, 1.0))
         problem: dict[str, Any] = {
             "x": ca.vertcat(share, ca.vec(states), ca.vec(actions)),
             "p": inertia,
@@ -90,7 +96,6 @@ class MinimumTimeSolver:
             key: np.concatenate([np.full(each[0].numel(), each[side]) for each in constraints])
             for key, side in (("lbg", 1), ("ubg", 2))
         }
-        # Each component is held to the rate limit; holding their norm to it could only cost more.
         rate = (scenario.task.rate_limit or np.inf) / scales.rate
         self._bound = np.concatenate(
             [np.full(4, 1.1), rate, np.ones(wheels), np.full(2 * modes, np.inf)]
@@ -123,10 +128,10 @@ class MinimumTimeSolver:
             return ca.vertcat(*parts) / self._unit
 
         fastest = 2 * math.sqrt(craft.modal_stiffness.max(initial=0))
-        substeps = max(1, math.ceil(fastest * scales.slew_time / INTERVALS))
+        substeps = max(1, math.ceil(fastest * self._time_unit / INTERVALS))
         if substeps > _MOST_SUBSTEPS:
             raise InputError("--optimal: the modes are too fast beside the slew; leave them out.")
-        h, end = share * scales.slew_time / (INTERVALS * substeps), x
+        h, end = share * self._time_unit / (INTERVALS * substeps), x
         for _ in range(substeps):
             k1 = slope(end)
             k2 = slope(end + h / 2 * k1)
@@ -157,15 +162,15 @@ class MinimumTimeSolver:
             return None
         best = min(found, key=lambda values: values[0])
         torques = best[-3 * INTERVALS :].reshape(-1, 3) * self._scales.torque
-        return Slew(float(best[0] * self._scales.slew_time), torques)
+        return Slew(float(best[0] * self._time_unit), torques)
 
     def _guess(self, first: Floats, inertia: Floats, bend: float) -> Floats:
         """A smooth slew near the eigenaxis."""
         scales, turn = self._scales, attitude.to_rotation_vector(first[:4])
         duration = (
-            2.2 * math.sqrt(np.abs(inertia @ turn / scales.torque).max()) + 1e-3 * scales.slew_time
+            2.2 * math.sqrt(np.abs(inertia @ turn / scales.torque).max()) + 1e-3 * self._time_unit
         )
-        duration = max(duration, 1.3 * np.abs(turn / scales.top_rate).max())
+        duration = max(duration, 1.3 * np.abs(turn / self._top_rate).max())
         s = np.linspace(0, 1, INTERVALS + 1)[:, None]
         aside = bend * np.cross(turn, [0.48, 0.6, 0.64])
         path = attitude.from_rotation_vector(
@@ -176,5 +181,5 @@ class MinimumTimeSolver:
         states[:, :7] = np.hstack([path, rates / scales.rate])
         actions = np.diff(rates, axis=0) @ inertia * INTERVALS / duration / scales.torque
         return np.concatenate(
-            [[duration / scales.slew_time], states.ravel(), actions.clip(-1, 1).ravel()]
+            [[duration / self._time_unit], states.ravel(), actions.clip(-1, 1).ravel()]
         )

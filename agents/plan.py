@@ -79,14 +79,14 @@ def _manoeuvre_time(scenario: Scenario, scales: Scales) -> float:
     return half_turn_time(scenario) + stopping + extra
 
 
-def settled_steps(scenario: Scenario) -> int:
-    """How much of an episode is enough to judge a controller by."""
+def settled_steps(scenario: Scenario, share: float = 1.0) -> int:
+    """How much of an episode is enough to judge a controller by; a quick one needs a `share`."""
     timing = scenario.timing
     if scenario.reference.kind not in ("random", "identity") or scenario.spacecraft.modes:
         return min(timing.steps, _LONGEST_TRIAL)
-    time = max(3 * Scales.of(scenario).slew_time, 2 * half_turn_time(scenario))
+    time = max(3 * Scales.of(scenario).slew_time, 2.2 * half_turn_time(scenario))
     time += extra_time(scenario, active_sizes(scenario))
-    return min(timing.steps, math.ceil(time / timing.control_period) + 60)
+    return min(timing.steps, math.ceil(share * time / timing.control_period) + 60)
 
 
 def _may_decide_less_often(scenario: Scenario) -> bool:

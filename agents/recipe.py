@@ -60,6 +60,8 @@ class PpoRecipe(Recipe):
     max_grad_norm: _Positive = 0.5
     target_kl: Annotated[_Positive | None, _AUTO] = None
     log_std_init: float = 0.0
+    mirrored: bool = False
+    optimiser: Literal["adam", "soap"] = "adam"
 
 
 class RecurrentPpoRecipe(PpoRecipe):
@@ -160,12 +162,17 @@ def is_recipe_file(recipe: str) -> bool:
 
 
 def load_recipe(
-    recipe: str | os.PathLike[str], algo: str | None, scenario: Scenario, overrides: Overrides = ()
+    recipe: str | os.PathLike[str],
+    algo: str | None,
+    scenario: Scenario,
+    overrides: Overrides = (),
+    laboratory: bool = False,
 ) -> Recipe:
     """A recipe by name or file. Without `algo`, the first algorithm that has the name is taken.
 
     A scenario's `[recipes.ALGO.NAME]` table adjusts the recipe of that name, or with `extends`
-    says which recipe the name means for that scenario.
+    says which recipe the name means for that scenario. With `laboratory`, `tuned` means what it did
+    in slewlab 0.1, so that work begun then can be carried on.
     """
     name, data = os.fspath(recipe), {}
     if is_recipe_file(name):
@@ -178,7 +185,10 @@ def load_recipe(
     if data.get("algo", algo) != algo:
         raise InputError(f"{name}: algo: the recipe is for {data['algo']}, not {algo}.")
     adjustments = dict(scenario.recipes.get(algo, {}).get(parent, {}))
-    base = _read_shipped(algo, str(adjustments.pop("extends", parent)))
+    parent = str(adjustments.pop("extends", parent))
+    if laboratory and parent == "tuned" and "laboratory" in recipe_names(algo):
+        parent = "laboratory"
+    base = _read_shipped(algo, parent)
     data = apply_overrides(merge(merge(base, adjustments), data), overrides)
     return parse_recipe({**data, "algo": algo}, f"recipe {name}")
 

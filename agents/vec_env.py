@@ -45,7 +45,8 @@ class AttitudeVecEnv(VecEnv):
     def reset(self) -> np.ndarray:
         observation = self.task.reset()
         if self._is_staggered:
-            share = np.arange(self.num_envs) / self.num_envs
+            rows = np.arange(self.num_envs)
+            share = (rows - rows % self.task.repeats) / self.num_envs
             self.task.time_limits -= (share * self.task.episode_steps).astype(int)
         return observation
 
@@ -54,12 +55,14 @@ class AttitudeVecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         step = self.task.step(self._actions)
-        ended = step.terminated | step.truncated
+        ended, repeats = step.terminated | step.truncated, self.task.repeats
+        if repeats > 1:
+            ended = ended.reshape(-1, repeats).any(axis=1).repeat(repeats)
         infos: list[dict[str, Any]] = [{}] * self.num_envs
         rows = np.flatnonzero(ended)
         if len(rows):
             for row, last in zip(rows, step.observation[rows], strict=True):
-                cut_short = bool(step.truncated[row])
+                cut_short = not step.terminated[row]
                 infos[row] = {"terminal_observation": last, "TimeLimit.truncated": cut_short}
             step.observation[rows] = self.task.reset(rows)
         return step.observation, (step.reward * self._reward_scale).astype(np.float32), ended, infos

@@ -64,13 +64,15 @@ class Draws:
 
 @dataclass(frozen=True)
 class ChosenStarts(Draws):
-    """Episodes whose first attitude error and inertia [kg·m²] are given; the rest is drawn."""
+    """Episodes with a given first attitude error, inertia [kg·m²] and perhaps wheel speeds [rad/s]."""
 
     q_BR: Floats
     inertia: Floats
+    wheel_speeds: Floats | None = None
 
     def take(self, rows: Rows) -> "ChosenStarts":
-        return ChosenStarts(self.keys[rows], self.q_BR[rows], self.inertia[rows])
+        speeds = None if self.wheel_speeds is None else self.wheel_speeds[rows]
+        return ChosenStarts(self.keys[rows], self.q_BR[rows], self.inertia[rows], speeds)
 
 
 @njit(cache=True, inline="always")

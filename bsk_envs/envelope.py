@@ -127,7 +127,9 @@ def stored_momenta(scenario: Scenario, share: float) -> Floats:
     """Wheel speeds [rad/s], a row each, at the corners of ±`share` that hold the most momentum."""
     spacecraft = scenario.spacecraft
     directions = np.array([d for d in itertools.product((-1, 0, 1), repeat=3) if any(d)])
-    signs = np.where((directions + np.array([1e-3, 2e-3, 4e-3])) @ spacecraft.wheel_axes.T < 0, -1, 1)
+    signs = np.where(
+        (directions + np.array([1e-3, 2e-3, 4e-3])) @ spacecraft.wheel_axes.T < 0, -1, 1
+    )
     speeds = np.unique(signs, axis=0) * share * spacecraft.wheel_values("max_speed")
     return speeds[np.argsort(-np.linalg.norm(speeds @ spacecraft.wheel_momenta, axis=1))]
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from bsk_envs.dynamics.twin import BASILISK_ONLY
 from bsk_envs.errors import require_known
-from bsk_envs.orbit import Orbit
+from bsk_envs.orbit import Orbit, air_density
 from bsk_envs.scales import Scales
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.tables import Data, merge, validate
+from bsk_envs.scenario.units import to_si
 
 FIDELITIES = ("ideal", "high")
 _BULK_DENSITY = 500.0
@@ -23,8 +24,7 @@ def at_fidelity(scenario: Scenario, fidelity: str) -> Scenario:
     require_known("fidelity", fidelity, FIDELITIES)
     if fidelity == "ideal":
         return scenario
-    stated = scenario.model_dump(exclude_defaults=True)
-    data = merge(merge(_realistic_set(scenario), stated), scenario.high_fidelity)
+    data = merge(merge(_realistic_set(scenario), scenario.stated()), scenario.high_fidelity)
     return validate(Scenario, data, f"{scenario.name} (at high fidelity)")
 
 
@@ -54,12 +54,16 @@ def _realistic_set(scenario: Scenario) -> Data:
     if not spacecraft.wheels:
         return data
     torque, speed = (spacecraft.wheel_values(name).min() for name in ("max_torque", "max_speed"))
+    drives = merge(scenario.stated(), scenario.high_fidelity).get("actuators", {})
+    # Static friction is never under sliding friction, whichever of the two is stated.
+    sliding = min(0.01 * torque, to_si(drives.get("static_friction", 0), "N*m") or math.inf)
+    sliding = to_si(drives.get("coulomb_friction", sliding), "N*m")
     wheels = {
         "sensors": {"wheel_spike_probability": 0.01, "wheel_spike_size": 0.05 * speed},
         "actuators": {
             "min_torque": 0.002 * torque,
-            "coulomb_friction": 0.01 * torque,
-            "static_friction": 0.015 * torque,
+            "coulomb_friction": sliding,
+            "static_friction": 1.5 * sliding,
             "viscous_friction": 0.02 * torque / speed,
             "initial_speed": 0.1,
         },
@@ -72,7 +76,7 @@ def for_training(scenario: Scenario) -> Data:
     table, moments = scenario.environment, np.linalg.eigvalsh(scenario.spacecraft.inertia_matrix)
     orbit = Orbit(table)
     gradient = table.gravity_gradient * 1.5 * orbit.mean_motion**2 * (moments[2] - moments[0])
-    pressure = table.density * (orbit.radius * orbit.mean_motion) ** 2 / 2
+    pressure = air_density(table) * (orbit.radius * orbit.mean_motion) ** 2 / 2
     drag = pressure * table.drag_coefficient * table.drag_area * math.hypot(*table.pressure_centre)
     dry = max(scenario.actuators.coulomb_friction, scenario.actuators.static_friction)
     return dict.fromkeys(BASILISK_ONLY, 0) | {

@@ -11,6 +11,15 @@ EARTH_MU = 3.986004415e14
 EARTH_RADIUS = 6378136.6
 
 
+def air_density(environment: Environment) -> float:
+    """As stated, or from Basilisk's fit to the 1976 US Standard Atmosphere [kg/m³]."""
+    if environment.density is not None:
+        return environment.density
+    from Basilisk.utilities.orbitalMotion import atmosphericDensity  # the twin need not load it
+
+    return float(atmosphericDensity(environment.altitude / 1000))
+
+
 class Orbit:
     """Positions are given by the phase [rad], the angle from the ascending node."""
 

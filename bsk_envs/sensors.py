@@ -46,7 +46,9 @@ class Sensors:
             self._service[name] * episode_share(scenario, name, draws)
             for name in ("gyro-noise", "attitude-noise")
         )
-        self._gyro_noise[rows] = np.hypot(fault, np.maximum(gyro, strength * self._table.gyro_noise))
+        self._gyro_noise[rows] = np.hypot(
+            fault, np.maximum(gyro, strength * self._table.gyro_noise)
+        )
         self._tracker_noise[rows] = np.maximum(tracker, strength * self._table.attitude_noise)
         self._drift[rows] = episode_size(scenario, "gyro-drift", draws) * np.sqrt(self._period)
         bias = episode_size(scenario, "gyro-bias", draws)

@@ -64,6 +64,8 @@ class World:
         if isinstance(draws, ChosenStarts):
             self.inertia[rows] = draws.inertia
             state[:, :4] = attitude.multiply(target.q_RN, attitude.canonical(draws.q_BR))
+            if draws.wheel_speeds is not None:
+                state[:, self._wheels] = draws.wheel_speeds
         else:
             spread = self._in_service("inertia", draws) if self._service["inertia"] else None
             self.inertia[rows] = draw_inertia(self.scenario, draws, spread)

@@ -1,46 +1,31 @@
-"""The classical law that the safety monitor hands over to."""
+"""The gains with which the safety monitor flies the braking law."""
 
-import numpy as np
-
-from bsk_envs import attitude
-from bsk_envs.arrays import Array, like, namespace, norm
-from bsk_envs.scales import Scales
+from bsk_envs.arrays import Array, join, like, namespace
+from bsk_envs.control.braking import BrakingLaw, gain_columns
+from bsk_envs.control.model import BodyModel
+from bsk_envs.measurement import Measurement
 from bsk_envs.scenario.model import Scenario
 
-# A sampled rate loop is stable up to 2.
-_LOOP_GAIN = 1.5
+
+def cautious_gains(scenario: Scenario, top_rate: float) -> dict[str, float]:
+    """Half the torque to brake with and the hold's calm loop throughout: safe rather than quick."""
+    horizon = BodyModel(scenario).hold_horizon
+    return {"share": 0.5, "horizon": 0.7 * horizon, "top_rate": top_rate}
 
 
 class BackupLaw:
-    """Asks for a limited rate along the eigenaxis, and damps the body onto that rate.
-
-    The gains need no tuning. They are stable for the lightest inertia that an episode can draw, and
-    well damped for a heavy one, so the law is safe rather than quick.
-    """
+    """The monitor's law for a bare pair of errors, as at the first step of a flight."""
 
     def __init__(self, scenario: Scenario, top_rate: float) -> None:
-        scales, actuators = Scales.of(scenario), scenario.actuators
-        latency = scenario.sensors.latency + actuators.latency
-        lag = 2 * (latency + actuators.speed_loop_time) + actuators.ramp_time
-        damping = _LOOP_GAIN * scales.lightest / (scales.response_time + lag)
-        if scenario.randomisation.inertia == "none":
-            hub = scenario.spacecraft.inertia_matrix - scenario.spacecraft.moving_inertia
-            damping /= max(
-                1.0, np.linalg.eigvals(np.linalg.solve(hub, np.diag(scales.lightest))).real.max()
-            )
-            damping /= 2  # with the inertia known there is no need to go near the limit
-        self._damping = damping / scales.torque
-        self._approach = float((damping / scales.inertia).min()) / 3
-        self._braking = float(scales.acceleration.min()) / 2
-        self._top_rate = min(top_rate, 0.5 * float(scales.top_rate.min()))
+        self._law, self._spacecraft = BrakingLaw(scenario), scenario.spacecraft
+        self._gains = gain_columns(scenario, cautious_gains(scenario, top_rate))
 
     def __call__(self, q_BR: Array, omega_BR_B: Array) -> Array:
         """The action for an attitude and a rate error [rad/s], within [-1, 1]."""
-        xp, error = namespace(q_BR), attitude.to_rotation_vector(q_BR)
-        angle = norm(error)
-        # Linear near the goal, and further out no faster than the body can brake from.
-        gain = self._approach / xp.sqrt(1 + angle * (self._approach**2 / (2 * self._braking)))
-        gain = gain / xp.clip(gain * angle / self._top_rate, 1.0, None)
-        action = -like(self._damping, error) * (omega_BR_B + gain * error)
-        # Shrunk as a whole, the torque keeps opposing the rate.
-        return action / xp.clip(xp.max(xp.abs(action), axis=-1, keepdims=True), 1.0, None)
+        zero, gains = namespace(q_BR).zeros_like(q_BR[:, :1]), like(self._gains, q_BR)
+        rest = Measurement.at_rest(self._spacecraft).map(lambda values: zero + like(values, zero))
+        rest.q_BN, rest.omega_BN_B = q_BR, omega_BR_B
+        plan, _, _ = self._law.plan(
+            rest, 0 * omega_BR_B, gains, join(*[zero] * self._law.state_size)
+        )
+        return self._law.action(plan, gains)

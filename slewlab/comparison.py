@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from agents.metrics import Metrics, shortfall
+from agents.metrics import SHARES, Metrics, shortfall
 from agents.rollout import Trajectory, record
 from bsk_envs.arrays import Floats
 from bsk_envs.draws import Draws
+from bsk_envs.envelope import conditions, full_sizes, together
 from bsk_envs.errors import InputError, SimulationError
 from bsk_envs.scenario.effects import PERTURBATIONS
 from bsk_envs.scenario.loading import ScenarioLike
@@ -40,6 +41,8 @@ class Comparison:
     """The same again under each perturbation alone, if `each` was asked for."""
     optimal_s: Floats | None = None
     """Each episode's locally least slew time, if asked for; NaN where none was found."""
+    envelope: dict[str, dict[str, Metrics]] = dataclasses.field(default_factory=dict)
+    """The same again under each effect of the envelope and all together, if asked for."""
 
     def over_optimal(self, controller: str) -> float:
         """A controller's mean settling time over the mean optimum, on the episodes solved."""
@@ -63,6 +66,9 @@ class Comparison:
         }
         if self.robustness:
             summary["robustness"] = {name: _summarise(m) for name, m in self.robustness.items()}
+        if self.envelope:
+            summary["envelope"] = {name: _summarise(m) for name, m in self.envelope.items()}
+            summary["envelope_sizes"] = full_sizes(self.scenario)
         if self.optimal_s is not None:
             solved = self.optimal_s[np.isfinite(self.optimal_s)]
             summary["optimal"] = {
@@ -89,23 +95,28 @@ class Comparison:
 
         folder = output_folder(out)
         names = list(next(iter(self.metrics.values())))
+        names.remove("held")  # later columns go last, so that the earlier ones keep their places
         names += [] if self.optimal_s is None else ["optimal_s"]
-        header = ["controller", "episode", *names, "perturbation"]
+        header = ["controller", "episode", *names, "perturbation", "held", "envelope"]
         write_csv(folder / "episodes.csv", header, self._rows(names))
         write_report(self, folder / "report.html")
         return folder / "report.html"
 
     def _rows(self, names: list[str]) -> Iterator[list[Any]]:
         common = self.scenario.perturbations.active
-        for extra, group in {"": self.metrics, **self.robustness}.items():
+        groups = [
+            (extra, "", group) for extra, group in {"": self.metrics, **self.robustness}.items()
+        ]
+        groups += [("", condition, group) for condition, group in self.envelope.items()]
+        for extra, condition, group in groups:
             label = "+".join(dict.fromkeys(filter(None, (*common, extra)))) or "none"
             for controller, metrics in group.items():
-                whole = {name: metrics[name].astype(int) for name in ("converged", "length")}
+                whole = {name: metrics[name].astype(int) for name in (*SHARES, "length")}
                 if self.optimal_s is not None:  # solved for the unperturbed episodes only
-                    whole["optimal_s"] = self.optimal_s * (np.nan if extra else 1)
-                columns = [(metrics | whole)[name].tolist() for name in names]
-                for episode, values in enumerate(zip(*columns, strict=True)):
-                    yield [controller, episode, *values, label]
+                    whole["optimal_s"] = self.optimal_s * (np.nan if extra or condition else 1)
+                columns = [(metrics | whole)[name].tolist() for name in (*names, "held")]
+                for episode, (*values, held) in enumerate(zip(*columns, strict=True)):
+                    yield [controller, episode, *values, label, held, condition or "none"]
 
 
 def compare(
@@ -121,6 +132,7 @@ def compare(
     reference: str | os.PathLike[str] | None = None,
     overrides: Overrides = (),
     optimal: bool = False,
+    envelope: bool = False,
     workers: int | None = None,
     reporter: Reporter | None = None,
 ) -> Comparison:
@@ -128,31 +140,36 @@ def compare(
 
     `controllers` may map labels to controllers. `perturb` takes names, NAME=SIZE, `all` for the
     nine together, and `each` to add a run under each one alone. `optimal` also solves each
-    episode's minimum-time slew.
+    episode's minimum-time slew. `envelope` adds a run under each effect of the envelope and one
+    under all together, and tunes the classical laws for it.
     """
     check_size(episodes, workers)
     Draws.of_episodes(seed, [])
     perturb = [perturb] if isinstance(perturb, str) else list(perturb)
-    together = [name for name in perturb if name != "each"]
-    loaded = prepare_scenario(scenario, overrides, together, fidelity, reference)
+    common = [name for name in perturb if name != "each"]
+    loaded = prepare_scenario(scenario, overrides, common, fidelity, reference)
     require_backend(loaded, backend)
     if optimal:
         require_solvable(loaded, episodes)
     _enter(controllers, loaded, tune=False)  # a mistyped name should not wait for tuning
+    service = conditions(loaded) if envelope else {}
     if out is not None:
         output_folder(out)
-    entrants = _enter(controllers, loaded, tune=True)
+    entrants = _enter(controllers, together(loaded, "mixed") if envelope else loaded, tune=True)
 
     alone = PERTURBATIONS if "each" in perturb else ()
-    worlds = [loaded, *(under_each_perturbation(loaded) if alone else ())]
+    worlds = [loaded, *(under_each_perturbation(loaded) if alone else ()), *service.values()]
     flights = [(world, entrant) for world in worlds for entrant in entrants.values()]
     results = iter(fly_all(flights, episodes, seed, backend, workers, reporter))
-    nominal, *perturbed = [{name: next(results) for name in entrants} for _ in worlds]
-    robustness: dict[str, dict[str, Metrics]] = dict(zip(alone, perturbed, strict=True))
+    nominal, *others = [{name: next(results) for name in entrants} for _ in worlds]
+    robustness: dict[str, dict[str, Metrics]] = dict(zip(alone, others, strict=False))
+    across = dict(zip(service, others[len(alone) :], strict=True))
     least = minimum_times(loaded, episodes, seed, workers, reporter) if optimal else None
     if least is not None and np.isnan(least).all():
         raise SimulationError("IPOPT solved none of the slews; compare without --optimal.")
-    comparison = Comparison(loaded, backend, episodes, seed, entrants, nominal, robustness, least)
+    comparison = Comparison(
+        loaded, backend, episodes, seed, entrants, nominal, robustness, least, across
+    )
     if out is not None:
         comparison.write(out)
     return comparison

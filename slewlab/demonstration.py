@@ -19,12 +19,13 @@ def demo(
     *,
     seed: int = 0,
     steps: int | None = None,
-    episodes: int = 1000,
+    episodes: int = 100,
     show_training: Display = nullcontext,
     show_flights: Display = nullcontext,
 ) -> tuple[Comparison, Path]:
-    """Train InnoCube with PPO, export it, and fly the ONNX file against `mrp` in Basilisk.
+    """Train InnoCube with PPO, export it, and fly the ONNX file against `braking` in Basilisk.
 
+    Both fly `episodes` at rest, under each effect of the envelope, and under all together.
     Returns the comparison and its report. Without `out`, a new slewlab-demo folder is made.
     """
     folder = _unused_folder() if out is None else Path(out)
@@ -32,8 +33,10 @@ def demo(
         run = train("innocube", folder / "run", seed=seed, steps=steps, watcher=watcher)
     policy = export(run, folder).onnx
     with show_flights() as reporter:
-        entrants = {policy.name: str(policy), "mrp": "mrp"}
-        comparison = compare("innocube", entrants, episodes=episodes, seed=seed, reporter=reporter)
+        entrants = {policy.name: str(policy), "braking": "braking", "mrp": "mrp"}
+        comparison = compare(
+            "innocube", entrants, episodes=episodes, seed=seed, envelope=True, reporter=reporter
+        )
     return comparison, comparison.write(folder)
 
 

@@ -24,6 +24,7 @@ _NOTES = {
         '# "range" (each moment anywhere from low × the smallest to high × the largest).'
     ),
     "requirements": "An episode has converged if it ends within these.",
+    "envelope": "The conditions of service. Delete a size to have it taken from your spacecraft.",
     "observation": "The Gymnasium env's observation. The tuned recipes use their own.",
     "reward": "The reward behind the `return` metric. The tuned recipes use their own.",
     "controllers": "Delete gains made for another spacecraft, and they are tuned for you.",
@@ -31,6 +32,8 @@ _NOTES = {
 _UNITS = {
     "max_speed": ("rpm", 60 / math.tau),
     "rate_scale": ("deg/s", 180 / math.pi),
+    "tumble": ("deg/s", 180 / math.pi),
+    "delay": ("s", 1.0),
     "angle": ("deg", 180 / math.pi),
     "rate": ("deg/s", 180 / math.pi),
     "max_torque": ("Nm", 1.0),
@@ -43,7 +46,13 @@ _UNITS = {
 def scenario_text(scenario: Scenario) -> str:
     """TOML that loads as `scenario`, named after whatever file it is saved in."""
     data = scenario.model_dump(mode="json", exclude_defaults=True, exclude={"name", "description"})
-    data = {"format": scenario.format, **data, "requirements": scenario.requirements.model_dump()}
+    for table in ("task", "sensors", "actuators", "environment"):
+        # A stated zero is what keeps --fidelity high from adding that effect.
+        stated = set(scenario.stated().get(table, ()))
+        kept = getattr(scenario, table).model_dump(mode="json", include=stated, exclude_none=True)
+        data |= {table: kept} if kept else {}
+    requirements = scenario.requirements.model_dump(exclude_none=True)
+    data = {"format": scenario.format, **data, "requirements": requirements}
     if scenario.randomisation.inertia != "none":
         data["randomisation"]["inertia_factors"] = list(scenario.randomisation.inertia_factors)
     inertia = scenario.spacecraft.inertia_matrix

@@ -10,6 +10,7 @@ import numpy as np
 from agents.rollout import Trajectory, record
 from bsk_envs.arrays import Floats
 from bsk_envs.draws import Draws
+from bsk_envs.envelope import together
 from bsk_envs.errors import InputError
 from bsk_envs.references.recorded import load_profile
 from bsk_envs.scenario.loading import ScenarioLike
@@ -33,17 +34,20 @@ def simulate(
     fidelity: str = "ideal",
     overrides: Overrides = (),
     aem: bool = False,
+    envelope: bool = False,
 ) -> Trajectory:
     """Fly one episode of a seed, the same one that `compare` flies under that number.
 
     `out` gets trajectory.csv and trajectory.png, and with `aem` the attitude as flown.aem.
+    `envelope` flies it under all the envelope's effects together.
     """
     if episode < 0:
         raise InputError(f"--episode must be 0 or more, got {episode}.")
     draws = Draws.of_episodes(seed, [episode])
     loaded = prepare_scenario(scenario, overrides, perturb, fidelity, reference)
     require_backend(loaded, backend)
-    entrant = resolve(controller, loaded)
+    entrant = resolve(controller, together(loaded, "mixed") if envelope else loaded)
+    loaded = together(loaded) if envelope else loaded
     folder = None if out is None else output_folder(out)
     if folder and loaded.reference.file:
         written = ["trajectory.csv", *(["flown.aem"] if aem else [])]

@@ -5,16 +5,19 @@ import math
 import numpy as np
 from scipy import special
 
-from agents.metrics import Metrics
+from agents.metrics import SHARES, Metrics
 from bsk_envs.arrays import Floats
 
 Interval = tuple[float, float]
+_KEYS = {"converged": "convergence"}
 
 
 def summarise(metrics: Metrics) -> dict[str, float | dict[str, float]]:
-    """`convergence`, and a description of every other metric."""
-    others = {name: describe(values) for name, values in metrics.items() if name != "converged"}
-    return {"convergence": float(metrics["converged"].mean()), **others}
+    """The shares `convergence` and `held`, and a description of every other metric."""
+    return {
+        _KEYS.get(name, name): float(values.mean()) if name in SHARES else describe(values)
+        for name, values in metrics.items()
+    }
 
 
 def describe(values: Floats) -> dict[str, float]:
@@ -40,8 +43,10 @@ def share_interval(flags: Floats, tail: float = 0.025) -> Interval:
 
 def intervals(metrics: Metrics) -> dict[str, Interval]:
     """The interval of each entry of `summarise`."""
-    means = {name: mean_interval(values) for name, values in metrics.items() if name != "converged"}
-    return {"convergence": share_interval(metrics["converged"]), **means}
+    return {
+        _KEYS.get(name, name): (share_interval if name in SHARES else mean_interval)(values)
+        for name, values in metrics.items()
+    }
 
 
 def _deviation(values: Floats) -> float:

@@ -44,6 +44,8 @@ def show_comparison(comparison: "Comparison") -> None:
         print(note)
     if comparison.robustness:
         show_table(tables.robustness_table(comparison))
+    if comparison.envelope:
+        show_table(tables.envelope_table(comparison))
     for name, entrant in comparison.entrants.items():
         print(f"{name}: {entrant.description}")
 
@@ -92,9 +94,11 @@ def show_run(run: "RunFolder") -> None:
     best = min(history, key=lambda row: row["shortfall"])
     name = tables.headline(best)
     print(
-        f"Kept the policy from step {best['steps']:,.0f}: {tables.percent(best['converged'])} "
-        f"converge, {tables.LABELS[name]} {best[name]:.3g}, on the validation episodes."
+        f"Kept the policy from step {best['steps']:,.0f}: {tables.success(best)}, "
+        f"{tables.LABELS[name]} {best[name]:.3g}, on the validation episodes."
     )
+    if record.training.observation.name == "guided" and not record.init:
+        print(f"The braking law that it steers has {history[0][name]:.3g} on them by itself.")
     print(f"Learning curve: {run.learning_curve}")
     if history[-1]["steps"] < record.recipe.steps:
         print(f"Paused. Carry on with: slewlab train --resume {run.path}")
@@ -117,5 +121,5 @@ def show_verification(result: "Verification") -> None:
     """Print each check, and the verdict."""
     rows = [[check.name, check.verdict, check.finding] for check in result.checks]
     show_table(tables.TextTable(["check", "", ""], rows), "left")
-    print(f"{'PASS' if result.passed else 'FAIL'}: {result.controller} on {result.scenario.name}.")
+    print(result.verdict)
     print(result.summary()["caveat"])

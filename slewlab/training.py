@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from agents.recipe import RECIPE_TYPES, load_recipe
-from agents.run_folder import RunFolder, RunRecord, versions
+from agents.run_folder import RunFolder, RunRecord, load_policy, versions
 from agents.training import Progress, Watcher, continue_run, start_run
 from bsk_envs.dynamics import BACKENDS
 from bsk_envs.errors import InputError, require_known, suggestion
@@ -78,8 +78,12 @@ def plan_run(
     perturb: Sequence[str] = (),
     fidelity: str = "ideal",
     overrides: Overrides = (),
+    laboratory: bool = False,
 ) -> RunRecord:
-    """The validated record of a run. Overrides beat the recipe, which beats the scenario."""
+    """The validated record of a run. Overrides beat the recipe, which beats the scenario.
+
+    With `laboratory`, or an `init` that is not guided, the `tuned` recipe is the `laboratory` one.
+    """
     require_known("back end", backend, BACKENDS)
     if seed < 0:
         raise InputError(f"the seed must be 0 or more, got {seed}.")
@@ -89,8 +93,10 @@ def plan_run(
     warn_if_infeasible(base)
     if steps is not None:
         for_recipe["steps"] = steps
-    chosen = load_recipe(recipe, algo, base, for_recipe)
-    adjusted = validate(Scenario, merge(base.model_dump(), chosen.scenario), f"recipe {recipe}")
+    if init is not None:
+        laboratory = load_policy(init).scenario.observation.name != "guided"
+    chosen = load_recipe(recipe, algo, base, for_recipe, laboratory)
+    adjusted = validate(Scenario, merge(base.stated(), chosen.scenario), f"recipe {recipe}")
     if (realistic := at_fidelity(adjusted, fidelity)) is not adjusted:
         adjusted = realistic.with_overrides(for_training(realistic) if backend == "twin" else {})
     training = load_scenario(adjusted, perturbation_overrides(adjusted, perturb) | for_scenario)

@@ -69,7 +69,9 @@ class ApgLearner(Learner):
         torch.manual_seed(plan.seed)
         # The law's long state passes in and out of float64 loops, and is spared the copies.
         is_guided = scenario.observation.name == "guided"
-        twin = DifferentiableTwin(scenario, recipe.envs, torch.float64 if is_guided else torch.float32)
+        twin = DifferentiableTwin(
+            scenario, recipe.envs, torch.float64 if is_guided else torch.float32
+        )
         twin.shape_gradient = damper = GradientDamper(scenario, plan.gamma, recipe.episode_clip)
         self._cost = EpisodeCost(World(scenario, recipe.envs, twin), damper)
         observer = self._cost.observer

@@ -16,7 +16,11 @@ _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 class LeanPPO(PPO):
-    """For a Gaussian MlpPolicy on an `AttitudeVecEnv`, with no callbacks or value clipping."""
+    """For a Gaussian MlpPolicy on an `AttitudeVecEnv`, with no callbacks or value clipping.
+
+    Where the env flies each episode twice, the two get opposite noise and share a minibatch. The
+    critic's error is then nearly the same in both, and cancels in the gradient.
+    """
 
     def _mean(self, observations: Tensor) -> Tensor:
         return self.policy.action_net(self.policy.mlp_extractor.policy_net(observations))
@@ -33,7 +37,9 @@ class LeanPPO(PPO):
         buffer.reset()
         spread, cut_short = log_std.exp(), []
         for step in range(n_rollout_steps):
-            noise = torch.randn(env.num_envs, 3)
+            noise = torch.randn(env.num_envs // env.task.repeats, 3)
+            if env.task.repeats == 2:
+                noise = torch.stack([noise, -noise], dim=1).reshape(-1, 3)
             action = self._mean(torch.from_numpy(self._last_obs)).addcmul_(noise, spread).numpy()
             buffer.observations[step], buffer.actions[step] = self._last_obs, action
             buffer.episode_starts[step] = self._last_episode_starts
@@ -68,10 +74,12 @@ class LeanPPO(PPO):
             buffer.returns,
         )
         columns = [field.swapaxes(0, 1).reshape(-1, *field.shape[2:]) for field in fields]
-        parameters = list(self.policy.parameters())
+        parameters, repeats = list(self.policy.parameters()), self.env.task.repeats  # type: ignore[union-attr]
+        places = np.arange(len(columns[0])).reshape(-1, repeats, self.n_steps)
+        groups = places.swapaxes(1, 2).reshape(-1, repeats)
         for _ in range(self.n_epochs):
             self._n_updates += 1
-            order = np.random.permutation(len(columns[0]))  # noqa: NPY002 (as SB3 draws it)
+            order = groups[np.random.permutation(len(groups))].ravel()  # noqa: NPY002 (as SB3 draws it)
             shuffled = [column[order] for column in columns]
             for first in range(0, len(order), self.batch_size):
                 batch = (column[first : first + self.batch_size] for column in shuffled)

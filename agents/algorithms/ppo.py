@@ -8,8 +8,10 @@ from sb3_contrib import RecurrentPPO
 from agents.actors import Actor
 from agents.algorithms.lean_ppo import LeanPPO
 from agents.algorithms.sb3 import Sb3Learner
+from agents.algorithms.soap import Soap
 from agents.plan import Plan
 from agents.recipe import PpoRecipe, RecurrentPpoRecipe
+from bsk_envs.errors import InputError
 
 
 class PpoLearner(Sb3Learner):
@@ -24,8 +26,14 @@ class PpoLearner(Sb3Learner):
             "log_std_init": recipe.log_std_init,
             "optimizer_kwargs": {"eps": 1e-5, "fused": True},
         }
+        if recipe.optimiser == "soap":
+            policy_kwargs |= {"optimizer_class": Soap, "optimizer_kwargs": {}}
         self._lstm = recipe.lstm if isinstance(recipe, RecurrentPpoRecipe) else None
-        settings = self.settings("log_std_init", "ent_below_std", "lstm")
+        settings = self.settings("log_std_init", "ent_below_std", "lstm", "mirrored", "optimiser")
+        if recipe.mirrored and self._lstm:
+            raise InputError("mirrored: recurrent-ppo cannot mirror its noise; set it to false.")
+        # An odd env would have no partner.
+        self.env.task.repeats = 2 if recipe.mirrored and recipe.envs % 2 == 0 else 1
         if self._lstm:
             policy_kwargs["lstm_hidden_size"] = self._lstm
             self.build(RecurrentPPO, "MlpLstmPolicy", policy_kwargs, **settings)

@@ -74,7 +74,9 @@ class _SteeringSpace:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scales = scales = Scales.of(scenario)
-        peak = min(math.sqrt(math.pi * scales.acceleration.max()), scenario.task.rate_limit or np.inf)
+        peak = min(
+            math.sqrt(math.pi * scales.acceleration.max()), scenario.task.rate_limit or np.inf
+        )
         self._bounds = [*_LinearSpace("pid", scenario).bounds, (peak / 5, 1.5 * peak), (0.01, 10)]
 
     def gains(self, points: Floats) -> dict[str, Floats]:

@@ -36,7 +36,11 @@ def tuned_gains(name: str, scenario: Scenario) -> Gains:
     """
     randomise = scenario.reference.kind == "file"
     nominal = with_few_goals(on_twin(scenario), 1).with_overrides(
-        {"perturbations.active": [], "perturbations.probability": 1, "reference.randomise": randomise}
+        {
+            "perturbations.active": [],
+            "perturbations.probability": 1,
+            "reference.randomise": randomise,
+        }
     )
     labels = {
         "name",
@@ -59,8 +63,11 @@ def tuned_gains(name: str, scenario: Scenario) -> Gains:
 
 def search(name: str, scenario: Scenario) -> Gains:
     """Search for the gains with the least `shortfall`, on episodes that no result uses."""
-    space, steps = gain_space(name, scenario), settled_steps(scenario)
-    episodes = int(np.clip(_STEPS_PER_CANDIDATE // steps, 16, 256))
+    space, is_quick = gain_space(name, scenario), name == "braking"
+    steps = settled_steps(scenario, 0.6 if is_quick else 1.0)
+    # Gains for slews differ by less than the slews do, so they need more episodes to rank.
+    is_slew = not (scenario.reference.is_rate or scenario.reference.is_moving)
+    episodes = int(np.clip(_STEPS_PER_CANDIDATE // steps, 48 if is_quick and is_slew else 16, 256))
     populations, shrinking, leaders = _ROUNDS["many" if space.dimensions > 3 else "few"]
     must_hold = scenario.envelope.active or name in ("braking", "steering")
     score = service_shortfall if must_hold else shortfall
@@ -79,12 +86,10 @@ def search(name: str, scenario: Scenario) -> Gains:
         points, scores = np.vstack([points, trial]), np.append(scores, judge(trial, episodes))
         centre, width = points[np.argsort(scores)[:leaders]].mean(axis=0), width * shrinking
     finalists = points[np.argsort(scores)[:_FINALISTS]]
-    best = finalists[judge(finalists, 6 * episodes).argmin()]
+    best = finalists[judge(finalists, (4 if is_quick else 6) * episodes).argmin()]
     return {
         gain: [float(f"{value:.4g}") for value in row[0]]
         if row.shape[1] > 1
         else float(f"{row[0, 0]:.4g}")
         for gain, row in space.gains(best[None]).items()
     }
-
-

@@ -13,8 +13,8 @@ from bsk_envs.arrays import (
     apply,
     blend,
     greater,
-    largest,
     join,
+    largest,
     like,
     namespace,
     norm,
@@ -24,14 +24,14 @@ from bsk_envs.arrays import (
 from bsk_envs.control.guidance import Guidance
 from bsk_envs.control.layout import Layout
 from bsk_envs.control.model import BodyModel
-from bsk_envs.control.navigation import Belief, Navigator
+from bsk_envs.control.navigation import HEALTHY, Belief, Health, Navigator
 from bsk_envs.control.nutation import Nutation
 from bsk_envs.limits import TorqueLimits
 from bsk_envs.measurement import Measurement
 from bsk_envs.scenario.model import BrakingGains, Scenario
 
 GAINS = Layout(**dict.fromkeys(BrakingGains.model_fields, 1))
-CRUISE_SHARE = 0.95
+CRUISE_SHARE = 0.94
 """The share of the rate limit to fly at, which leaves room under the monitor's threshold."""
 _WHEEL_MARGIN = 0.05
 """How far under the monitor's threshold a slew fills a wheel, as a share of its top speed."""
@@ -65,14 +65,20 @@ class BrakingLaw:
         self.model = model = BodyModel(scenario)
         self._navigator, self._guidance = Navigator(scenario, model), Guidance(model)
         self._limits = TorqueLimits(scenario.spacecraft)
-        self._layout = Layout(navigator=self._navigator.state_size, guidance=self._guidance.state_size)
+        self._layout = Layout(
+            navigator=self._navigator.state_size, guidance=self._guidance.state_size
+        )
         self.state_size, self.plan_layout = self._layout.size, self._guidance.plan
-        self._wheel_room = max(scenario.monitor.wheel_speed - _WHEEL_MARGIN, 0.5 * scenario.monitor.wheel_speed)
+        self._wheel_room = max(
+            scenario.monitor.wheel_speed - _WHEEL_MARGIN, 0.5 * scenario.monitor.wheel_speed
+        )
 
-    def plan(self, m: Measurement, torque: Array, gains: Array, state: Array) -> tuple[Array, Belief, Array]:
+    def plan(
+        self, m: Measurement, torque: Array, gains: Array, state: Array, health: Health = HEALTHY
+    ) -> tuple[Array, Belief, Array]:
         """The plan, the belief and the next state, given the last commanded torque [N·m]."""
         last = self._layout.split(state)
-        belief, navigator = self._navigator(m, torque, last.navigator)
+        belief, navigator = self._navigator(m, torque, last.navigator, health)
         plan, guidance = self._guidance(m, belief, GAINS.split(gains), last.guidance)
         return plan, belief, self._layout.pack(navigator=navigator, guidance=guidance)
 
@@ -92,7 +98,10 @@ class BrakingLaw:
             reach = norm(join(closing, plan.omega - plan.reference_rate))
             closing = closing + plan.slewing * reach * nudge
         wanted = plan.reference_rate + closing
-        wanted = wanted / greater(norm(wanted) / gains.top_rate, 1.0)
+        # The cap must hold for the lightest body that this may yet turn out to be.
+        furthest = blend(plan.overreach, plan.omega, wanted)
+        furthest = furthest / greater(norm(furthest) / gains.top_rate, 1.0)
+        wanted = blend(1 / plan.overreach, plan.omega, furthest)
         if len(model.max_speed):
             wanted = wanted * self._wheel_allowance(wanted, plan)
 

@@ -52,6 +52,7 @@ class Guidance:
             closing_rate=3,
             momentum=3,
             inertia=9,
+            overreach=1,
             wheel_speeds=len(model.max_speed),
             feed_forward=3,
             horizon=1,
@@ -103,6 +104,7 @@ class Guidance:
             closing_rate=closing,
             momentum=belief.momentum - attitude.cross(turn, belief.momentum),
             inertia=belief.inertia,
+            overreach=belief.overreach,
             wheel_speeds=belief.wheel_speeds,
             feed_forward=feed_forward,
             horizon=horizon,
@@ -112,7 +114,9 @@ class Guidance:
     def _predict(self, belief: Belief, nutation: Nutation) -> tuple[Array, Array]:
         """The rate once the commands on their way have acted, and the turn until then."""
         model, delay = self._model, belief.delay
-        bias = belief.disturbance + belief.modal_torque - attitude.cross(belief.omega, belief.momentum)
+        bias = (
+            belief.disturbance + belief.modal_torque - attitude.cross(belief.omega, belief.momentum)
+        )
         impulse, moment = delay * bias, delay * delay / 2 * bias
         for age in range(model.pending):
             span = within(delay - age * model.period, 0.0, model.period)
@@ -141,7 +145,9 @@ class Guidance:
         )
         return m.omega_RN_R - is_smooth * lead, is_smooth * change / period, state
 
-    def _closing_rate(self, error: Array, belief: Belief, gains: SimpleNamespace, horizon: Array) -> Array:
+    def _closing_rate(
+        self, error: Array, belief: Belief, gains: SimpleNamespace, horizon: Array
+    ) -> Array:
         """The rate towards the goal, a horizon on, from which the body can just stop there."""
         model, xp, required = self._model, namespace(error), self._model.required
         angle = norm(error)

@@ -16,6 +16,7 @@ from bsk_envs.arrays import (
     dot,
     greater,
     join,
+    largest,
     like,
     namespace,
     norm,
@@ -61,6 +62,11 @@ class Identifier:
         self._model, period = model, model.period
         self._ways = _prior_deviations(scenario, model)
         self._regressors = self._ways.reshape(6, 3, 3).transpose(2, 1, 0).reshape(3, 18)
+        mean = np.einsum("ia,ij,ja->a", model.axes, model.inertia, model.axes)
+        least = np.maximum(mean - (model.high - model.low) / 2, 0.01 * mean)
+        spans = np.einsum("ia,ja->aij", model.axes, model.axes).reshape(3, 9)
+        self._caution = (mean - np.sqrt(mean * least))[:, None] * spans
+        self._most_overreach = float(np.sqrt(mean / least).max())
         self._delay_deviation = max(model.delay_spread / 2, 0.2 * period)
         gain = model.scales.acceleration.min() * period / model.gyro_noise
         self._averaging = min(1.0, float(gain) / _SIGNAL_TO_NOISE)
@@ -69,15 +75,29 @@ class Identifier:
         self.state_size = self._layout.size
 
     def inertia(self, state: Array) -> Array:
-        """The hub's tensor [kg·m²], rows side by side. It is always positive definite."""
+        """The hub's tensor [kg·m²], rows side by side. It is always positive definite.
+
+        A moment that is still in doubt is taken light, since too much gain is worse than too little.
+        """
         model, xp = self._model, namespace(state)
         fitted = transform(state[:, :6], self._ways) + like(model.inertia.ravel(), state)
+        fitted = fitted - transform(self._variances(state), self._caution)
         moments = within(diagonal(fitted), model.lightest / 2, 4 * np.diag(model.inertia))
         roots = xp.sqrt(moments)
         sizes = xp.reshape(roots[:, :, None] * roots[:, None, :], (-1, 9))
         products = fitted * like(1 - np.eye(3).ravel(), state)
         excess = norm(products / sizes) / (np.sqrt(2) * _MOST_CORRELATION)
         return transform(moments, np.eye(9)[::4]) + products / greater(excess, 1.0)
+
+    def overreach(self, state: Array) -> Array:
+        """A column with how much more rate a torque may give than `inertia` says, from 1 up."""
+        doubt = namespace(state).sqrt(largest(self._variances(state)) + 1e-12)
+        return 1 + doubt * (self._most_overreach - 1)
+
+    def _variances(self, state: Array) -> Array:
+        """The share of each principal moment's prior variance that is left."""
+        diagonal_entries = np.eye(_COUNT**2)[:, : 3 * (_COUNT + 1) : _COUNT + 1]
+        return within(1 - transform(self._layout.split(state).learned, diagonal_entries), 0.0, 1.0)
 
     def delay(self, state: Array) -> Array:
         """A column with the time [s] from a measurement to the torque that answers it."""
@@ -103,7 +123,9 @@ class Identifier:
         expected, surprise, by_delay = impulses
         before, now = (xp.reshape(transform(x, self._regressors), (-1, 3, 6)) for x in rates)
         rows = now - xp.reshape(turn_dcm, (-1, 3, 3)) @ before
-        rows = xp.reshape(join(rows, -self._delay_deviation * by_delay[:, :, None]), (-1, 3 * _COUNT))
+        rows = xp.reshape(
+            join(rows, -self._delay_deviation * by_delay[:, :, None]), (-1, 3 * _COUNT)
+        )
         inertia, delay = self.inertia(state), self.delay(state)
         # The surprise belongs to the values in use, which may be clipped ones.
         used = transform(inertia - like(model.inertia.ravel(), state), np.linalg.pinv(self._ways))
@@ -129,7 +151,9 @@ class Identifier:
             gain = weights[:, own] / greater(spread, error * error / _OUTLIER**2)
             fit = fit + gain * error * reach
             reach = reach * xp.sqrt(gain)
-            covariance = covariance - xp.reshape(reach[:, :, None] * reach[:, None, :], (-1, _COUNT**2))
+            covariance = covariance - xp.reshape(
+                reach[:, :, None] * reach[:, None, :], (-1, _COUNT**2)
+            )
         excited = xp.max(weights, axis=-1, keepdims=True)
         learned = identity - covariance
         learned = learned * (1 - _FORGETTING * self._averaging * excited)

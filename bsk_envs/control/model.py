@@ -16,7 +16,7 @@ _SLOW_MODE = 1.0
 """A mode that turns further than this [rad] in a period cannot be followed, and counts as rigid."""
 _LEAST_NOISE = 0.01
 """Of the requirements: what the filters assume where a scenario says that there is none."""
-_HOLD_PERIODS, _HOLD_DELAYS = 2.2, 1.8
+_HOLD_PERIODS, _HOLD_DELAYS = 2.6, 1.0
 """The hold's horizon, in periods and delays: enough for 6 dB, and for a delay not yet learned."""
 _HOLD_NOISE_TORQUE = 0.05
 """The share of the torque limit that gyro noise may stir in the hold."""
@@ -68,7 +68,7 @@ class BodyModel:
         self.pending = math.ceil((known + max(service["delay"], period)) / period - 1e-9)
         """The most periods that a command is allowed to take."""
         self.hold_horizon = max(
-            _HOLD_PERIODS * period + _HOLD_DELAYS * (service["delay"] + known / 2),
+            _HOLD_PERIODS * period + _HOLD_DELAYS * (service["delay"] + known),
             self.gyro_noise / (_HOLD_NOISE_TORQUE * float(scales.acceleration.min())),
             drives.ramp_time / 2,
         )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,17 @@ _NEARLY_FULL = 0.98
 """Of its top speed, past which a wheel may not give the torque that it was asked for."""
 
 
+class Health(NamedTuple):
+    """Columns of 0 and 1, from a caller that checks the sensors and stands in for bad ones."""
+
+    has_gyro: Array
+    is_steady: Array
+    """Whether this and the last measurement were both real, so that they can be learned from."""
+
+
+HEALTHY = Health(1.0, 1.0)
+
+
 @dataclass(frozen=True)
 class Belief:
     """The present, in SI and body axes, one row per spacecraft."""
@@ -46,6 +58,8 @@ class Belief:
     wheel_speeds: Array
     inertia: Array
     """The hub's, rows side by side."""
+    overreach: Array
+    """How much more rate a torque may give than that says."""
     delay: Array
     disturbance: Array
     """The steady torque that the model leaves out."""
@@ -85,9 +99,14 @@ class Navigator:
             identifier=self._identifier.state_size,
         )
         self.state_size = self._layout.size
-        self._disturbance_gain = model.period / (_DISTURBANCE_HORIZONS * model.hold_horizon)
+        # An observer as quick as a mode would cancel the damping that the hold gives it.
+        frequencies = np.sqrt(scenario.spacecraft.modal_stiffness)
+        slowest = max(_DISTURBANCE_HORIZONS * model.hold_horizon, *(2 / frequencies), 0.0)
+        self._disturbance_gain = model.period / slowest
 
-    def __call__(self, m: Measurement, torque: Array, state: Array) -> tuple[Belief, Array]:
+    def __call__(
+        self, m: Measurement, torque: Array, state: Array, health: Health = HEALTHY
+    ) -> tuple[Belief, Array]:
         """The belief and the next state, given the last commanded torque [N·m]."""
         model, xp, last = self._model, namespace(state), self._layout.split(state)
         period, started = model.period, detached(last.started)
@@ -109,21 +128,25 @@ class Navigator:
         if self._modes.state_size:
             carried = self._modes.momentum(modes)
             modes = self._modes.advance(modes, mean_rate)
-            momentum, expected = momentum + carried, expected + carried - self._modes.momentum(modes)
-        expected = expected + apply(turn_dcm, momentum) - momentum
+            momentum, expected = (
+                momentum + carried,
+                expected + carried - self._modes.momentum(modes),
+            )
+        swung = 2 * attitude.cross(momentum, q_turn[:, 1:])  # keeps the digits of a small turn
+        expected = expected + q_turn[:, :1] * swung + attitude.cross(swung, q_turn[:, 1:])
 
-        q_BN, omega, is_sound, own = m.q_BN, m.omega_BN_B, started, {}
+        q_BN, omega, is_sound, own = m.q_BN, m.omega_BN_B, started * health.is_steady, {}
         if not model.is_rate:
             slack = detached(self._slack(commands, mean_rate, last.stored))
             change = apply(lightness, expected)
             # What the mean of the two ends' rates should be, on a path that nutation bends.
             chord = mean_rate + period / 12 * apply(lightness, attitude.cross(momentum, change))
             omega, trust, gyro = self._gyro(
-                omega, chord, change, slack, started, detached(last.gyro)
+                omega, chord, change, slack, started, health.has_gyro, detached(last.gyro)
             )
             offset = self._tracker(started * period * ((omega + before) / 2 - chord), last.tracker)
             q_BN = q_BN + attitude.multiply(q_BN, transform(detached(offset), np.eye(4)[1:] / 2))
-            is_sound = started * below(xp.abs(trust - last.trust), 0.1)
+            is_sound = is_sound * below(xp.abs(trust - last.trust), 0.1)
             own = {"q_BN": m.q_BN, "trust": trust, "gyro": gyro, "tracker": offset}
             own |= {name: detached(own[name]) for name in ("trust", "gyro", "tracker")}
 
@@ -131,11 +154,18 @@ class Navigator:
         if len(model.max_speed):
             speeds, own["tachometers"] = self._tachometers(speeds, period * acted, last.tachometers)
             stored = stored + transform(speeds, model.wheel_momenta)
-            is_sound = is_sound * below(largest(xp.abs(speeds) / like(model.max_speed, state)), _NEARLY_FULL)
+            is_sound = is_sound * below(
+                largest(xp.abs(speeds) / like(model.max_speed, state)), _NEARLY_FULL
+            )
 
         surprise = apply(inertia, omega - before) - expected
         fitted, excited = self._identifier.update(
-            fitted, (before, omega), turn_dcm, (expected, surprise, period * by_delay), momentum, is_sound
+            fitted,
+            (before, omega),
+            turn_dcm,
+            (expected, surprise, period * by_delay),
+            momentum,
+            is_sound,
         )
         fitted = detached(fitted)
         # While the body is driven hard, a surprise is more likely the inertia's.
@@ -152,13 +182,17 @@ class Navigator:
             own["modes"] = modes = blend(started, self._modes.at_rest(omega), modes)
             carried, ahead = map(self._modes.momentum, (modes, self._modes.advance(modes, omega)))
             momentum, modal_torque = momentum + carried, (carried - ahead) / period
-            shaking, vibration = self._modes.shaking(modes, omega), self._modes.vibration(modes, omega)
+            shaking, vibration = (
+                self._modes.shaking(modes, omega),
+                self._modes.vibration(modes, omega),
+            )
         belief = Belief(
             q_BN=q_BN,
             omega=omega,
             momentum=momentum,
             wheel_speeds=speeds,
             inertia=inertia,
+            overreach=self._identifier.overreach(fitted),
             delay=self._identifier.delay(fitted),
             disturbance=disturbance,
             commands=commands[:, :-3],
@@ -210,7 +244,9 @@ class Navigator:
         q_turn = q_turn / norm(q_turn)
         return attitude.to_rotation_vector(q_turn), q_turn
 
-    def _rate_before(self, last: SimpleNamespace, mean_rate: Array, change: Array) -> tuple[Array, Array]:
+    def _rate_before(
+        self, last: SimpleNamespace, mean_rate: Array, change: Array
+    ) -> tuple[Array, Array]:
         """The last rate and the modes' state then. A wild first gyro reading must not start those."""
         if not self._modes.state_size or self._model.is_rate:
             return last.omega, last.modes

@@ -46,7 +46,14 @@ class GyroFilter:
         self._bias_gain = tracker_gain(model) / 3
 
     def __call__(
-        self, gyro: Array, mean_rate: Array, change: Array, slack: Array, started: Array, state: Array
+        self,
+        gyro: Array,
+        mean_rate: Array,
+        change: Array,
+        slack: Array,
+        started: Array,
+        has_gyro: Array,
+        state: Array,
     ) -> tuple[Array, Array, Array]:
         """The body rate, the share of it that is the gyro's, and the next state.
 
@@ -54,6 +61,8 @@ class GyroFilter:
         rate. The mean of two readings may honestly miss the first by `slack`. All are in rad/s.
         """
         last = self._LAYOUT.split(state)
+        inferred = mean_rate + change / 2
+        gyro = blend(has_gyro, inferred + last.bias, gyro)
         against_tracker = started * ((gyro + last.reading) / 2 - last.bias - mean_rate)
         against_torque = gyro - last.reading - change
         allowed = self.noise**2 + slack * slack
@@ -61,8 +70,8 @@ class GyroFilter:
         evidence = greater(least / allowed - 1, _FORGIVING * last.evidence)
         trust = 1 / (1 + 100 * evidence * evidence)
         calm = self.noise**2 / allowed
-        bias = last.bias + self._bias_gain * calm * calm * against_tracker
-        rate = blend(trust, mean_rate + change / 2, gyro - bias)
+        bias = last.bias + self._bias_gain * has_gyro * calm * calm * against_tracker
+        rate = blend(trust, inferred, gyro - bias)
         return rate, trust, self._LAYOUT.pack(reading=gyro, bias=bias, evidence=evidence)
 
 

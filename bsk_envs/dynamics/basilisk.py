@@ -134,6 +134,7 @@ class Simulation:
         self._task.ResetTaskList(0)
         self._task.ExecuteTaskList(0)
         self._find_states()
+        self._sticky_wheels = self._wheels if scenario.actuators.static_friction else []
 
     def _add_wheels(self) -> list[Any]:
         if not self._scenario.spacecraft.wheels:
@@ -215,6 +216,10 @@ class Simulation:
             self._motor_message.write(self._motor_payload)
         end, execute = self.now + round(duration * 1e9), self._task.ExecuteTaskList
         for instant in range(self.now + self._step, end + 1, self._step):
+            # Basilisk starts stiction only if an update finds a wheel all but still, which a coarse
+            # step never does. It ends it by itself while a wheel slows.
+            for wheel in self._sticky_wheels:
+                wheel.frictionStribeck = True
             execute(instant)
         self.now = end
         values = [row[0] for state in self._states for row in state.getState()]

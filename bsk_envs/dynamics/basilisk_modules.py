@@ -16,7 +16,7 @@ from Basilisk.simulation import (
 from Basilisk.utilities.simIncludeRW import rwFactory
 
 from bsk_envs.arrays import Floats
-from bsk_envs.orbit import EARTH_MU, EARTH_RADIUS
+from bsk_envs.orbit import EARTH_MU, EARTH_RADIUS, air_density
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.spacecraft import Mode, Spacecraft
 
@@ -88,7 +88,7 @@ def drag(scenario: Scenario) -> tuple[Any, Any]:
     """Cannonball drag acting at the centre of pressure, and the density message that it reads."""
     table = scenario.environment
     air = messaging.AtmoPropsMsg().write(
-        messaging.AtmoPropsMsgPayload(neutralDensity=table.density)
+        messaging.AtmoPropsMsgPayload(neutralDensity=air_density(table))
     )
     effector = dragDynamicEffector.DragDynamicEffector()
     effector.coreParams.projectedArea = table.drag_area

@@ -130,7 +130,9 @@ def _turn_wheels(plant: Plant, u: Floats, flat: Floats, x: Floats) -> None:
     for w in range(len(u)):
         axis, gain = _axis(plant, w), 1 / plant.wheel_inertia[w]
         for i in range(BLOCK):
-            x[7 + w, i] += flat[_STEP * BLOCK + i] * gain * u[w, i] - _dot(axis, _vector(flat, _CHANGE, i))
+            x[7 + w, i] += flat[_STEP * BLOCK + i] * gain * u[w, i] - _dot(
+                axis, _vector(flat, _CHANGE, i)
+            )
 
 
 _Motion = tuple[float, _Values, _Values, _Values]

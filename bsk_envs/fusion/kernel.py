@@ -105,7 +105,9 @@ def loop(constants, {inputs}):
 
 @cache
 def _compile(
-    program: tuple[Instruction, ...], results: tuple[tuple[Operand, ...], ...], widths: tuple[int, ...]
+    program: tuple[Instruction, ...],
+    results: tuple[tuple[Operand, ...], ...],
+    widths: tuple[int, ...],
 ) -> Any:
     """The source holds only numbered names, no user's text."""
     names = [f"x{index}" for index in range(len(widths))]
@@ -129,4 +131,6 @@ def _compile(
     exec(compile(source, path, "exec"), vars(module))
     matrix = numba.types.Array(numba.float64, 2, "A", readonly=True)
     signature = (numba.float64[::1], *[matrix] * len(widths))
-    return numba.njit(signature, cache=path.exists(), nogil=True, no_cfunc_wrapper=True)(module.loop)
+    return numba.njit(signature, cache=path.exists(), nogil=True, no_cfunc_wrapper=True)(
+        module.loop
+    )

@@ -37,7 +37,10 @@ def lane_step(program: Sequence[Instruction], results: Sequence[Sequence[Operand
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             kinds = [signature.args[1], *signature.args[2]]
             values = [arguments[1], *cgutils.unpack_tuple(builder, arguments[2])]
-            made = [context.make_array(k)(context, builder, v) for k, v in zip(kinds, values, strict=True)]
+            made = [
+                context.make_array(k)(context, builder, v)
+                for k, v in zip(kinds, values, strict=True)
+            ]
             _Emitter(builder, arguments[0], made[0], made[1:]).run(program, results)
             return context.get_dummy_value()
 

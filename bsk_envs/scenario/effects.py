@@ -119,5 +119,6 @@ class Environment(Table):
     drag_area: units.Area = 0.0
     drag_coefficient: units.Amount = 2.2
     pressure_centre: tuple[units.Length, units.Length, units.Length] = (0.0, 0.0, 0.0)
-    density: units.Density = 1e-12
+    density: units.Density | None = None
+    """By default, the standard atmosphere's at the altitude."""
     slow_torque: units.Torque = 0.0

@@ -40,7 +40,7 @@ def load_scenario(scenario: ScenarioLike, overrides: Overrides = ()) -> Scenario
     if isinstance(scenario, Scenario):
         if not changes:
             return scenario
-        data, source = scenario.model_dump(), scenario.name
+        data, source = scenario.stated(changes), scenario.name
     else:
         data, source = _read(find_scenario(scenario, Path()), ()), os.fspath(scenario)
     data = _without_alternatives(data, {path.removeprefix("spacecraft.") for path in changes})

@@ -1,5 +1,7 @@
 """The scenario: one validated, frozen description of a spacecraft and its job, in SI."""
 
+import re
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -9,7 +11,14 @@ from bsk_envs.scenario import units
 from bsk_envs.scenario.effects import Actuators, Environment, Perturbations, Randomisation, Sensors
 from bsk_envs.scenario.envelope import Envelope
 from bsk_envs.scenario.spacecraft import Spacecraft
-from bsk_envs.scenario.tables import Overrides, Table, apply_overrides, validate
+from bsk_envs.scenario.tables import (
+    Data,
+    Overrides,
+    Table,
+    apply_overrides,
+    parse_overrides,
+    validate,
+)
 from bsk_envs.scenario.task import (
     Monitor,
     Observation,
@@ -156,4 +165,20 @@ class Scenario(Table):
 
     def with_overrides(self, overrides: Overrides) -> "Scenario":
         """A validated copy with fields set by path, such as {"timing.duration": "2 min"}."""
-        return validate(Scenario, apply_overrides(self.model_dump(), overrides), self.name)
+        changes = parse_overrides(overrides)
+        return validate(Scenario, apply_overrides(self.stated(changes), changes), self.name)
+
+    def stated(self, paths: Iterable[str] = ()) -> Data:
+        """What was given rather than left to a default, and any list that `paths` index into.
+
+        A stated value beats the high-fidelity set even where it equals the default. A scenario read
+        from a run or a policy has every field written out, so there only its departures count.
+        """
+        is_written_out = self.model_fields_set >= set(Scenario.model_fields) - {"envelope"}
+        data = self.model_dump(exclude_unset=True, exclude_defaults=is_written_out)
+        for path in paths:
+            if indexed := re.match(r"(\w+)\.(\w+)[.\[]\d", path):
+                table, field = indexed.groups()
+                if isinstance(value := getattr(getattr(self, table, None), field, None), tuple):
+                    data.setdefault(table, {}).setdefault(field, value)
+        return data

@@ -126,6 +126,8 @@ class Requirements(Table):
     envelope: bool = True
     gain_margin_db: units.Amount = 6.0
     delay_margin: units.Time | None = None
+    c_code: bool = True
+    """Whether a policy's C must be compiled and found to follow its ONNX."""
 
 
 class Monitor(Table):

@@ -54,12 +54,14 @@ class BatchedTask:
         self.episode_steps = episode_steps or whole_episode(scenario)
         self.time_limits = np.full(size, self.episode_steps)
         self.seed = self.next_episode = 0
+        self.repeats = 1
+        """How many neighbouring rows fly each episode. They must be reset together."""
 
     def reset(self, rows: Rows = ALL) -> NDArray[np.float32]:
         """Start the next episodes in `rows`, and return their first observations."""
         count = self.size if isinstance(rows, slice) else len(rows)
-        episodes = np.arange(self.next_episode, self.next_episode + count)
-        self.next_episode += count
+        episodes = self.next_episode + np.arange(count) // self.repeats
+        self.next_episode += count // self.repeats
         draws = Draws.of_episodes(self.seed, episodes, self._purpose)
         truth, measured = self.world.reset(draws, rows)
         self._referee.reset(truth, rows)

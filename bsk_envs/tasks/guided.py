@@ -27,8 +27,12 @@ class GuidedObservation:
         scales = self._law.model.scales
         self._rate: Floats = np.minimum(scales.rate, scenario.task.rate_limit or np.inf)
         if scenario.reference.is_rate:
-            self._rate = np.full(3, max(scenario.reference.largest_rate, scenario.requirements.rate))
-        self._fine_rate = np.minimum(0.3 * scales.acceleration * scales.response_time, self._rate / 4)
+            self._rate = np.full(
+                3, max(scenario.reference.largest_rate, scenario.requirements.rate)
+            )
+        self._fine_rate = np.minimum(
+            0.3 * scales.acceleration * scales.response_time, self._rate / 4
+        )
 
     def __call__(self, m: Measurement, action: Array, state: Array) -> tuple[Array, Array, Array]:
         """The observation, the next state and the law's plan, given the last action."""
@@ -42,7 +46,11 @@ class GuidedObservation:
         return self._law.action(plan, like(self._gains, plan), nudge)
 
     def _features(self, flat_plan: Array, belief: Belief) -> Array:
-        model, plan, xp = self._law.model, self._law.plan_layout.split(flat_plan), namespace(flat_plan)
+        model, plan, xp = (
+            self._law.model,
+            self._law.plan_layout.split(flat_plan),
+            namespace(flat_plan),
+        )
         scales = model.scales
 
         def coarse_and_fine(values: Array, coarse: Floats | float, fine: Floats) -> list[Array]:
@@ -62,7 +70,7 @@ class GuidedObservation:
         stored = plan.momentum * like(self._rate.mean() / scales.torque.mean(), rate_error)
         parts.append(xp.asinh(stored))
         if len(model.max_speed):
-            capacity = (model.max_speed @ np.abs(model.wheel_momenta))
+            capacity = model.max_speed @ np.abs(model.wheel_momenta)
             parts.append(transform(plan.wheel_speeds, 2 * model.wheel_momenta / capacity))
         if len(model.coupling):
             parts += [belief.vibration, xp.asinh(30 * belief.vibration) / 4]

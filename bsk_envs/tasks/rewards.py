@@ -155,9 +155,10 @@ class Referee:
 
     def _tuned(self, truth: Measurement, action: Array, _: Array, ended: Array) -> _Pay:
         # Far from the goal the logarithm is flat; the angle itself keeps a slope there. Ending an
-        # episode must cost more than flying on.
+        # episode must cost more than flying on. A guided policy is led there by its law.
         angle = truth.angle_error
-        return -(self._cost(truth, action) / 2 + angle) / 4 - 100 * ended, angle
+        slope = angle * (self._scenario.observation.name != "guided")
+        return -(self._cost(truth, action) / 2 + slope) / 4 - 100 * ended, angle
 
 
 def _unwrapped_angle(truth: Measurement) -> Array:

@@ -45,7 +45,7 @@ def demo(
     ] = None,
     seed: Seed = 0,
 ) -> None:
-    """Train InnoCube, export it, and compare it with mrp in Basilisk."""
+    """Train InnoCube, export it, and compare it with braking in Basilisk."""
     from slewlab import terminal
 
     flights = partial(terminal.progress_bar, "flying")
@@ -75,7 +75,7 @@ def new(
 ) -> None:
     """Start a scenario file for your own spacecraft."""
     path = slewlab.new_scenario(file, like)
-    print(f"Wrote {path}. Edit it, then try: slewlab compare {path} mrp")
+    print(f"Wrote {path}. Edit it, then try: slewlab compare {path} braking --envelope")
 
 
 @app.command(sort_key=3)
@@ -95,6 +95,7 @@ def simulate(
     reference_end: ReferenceTime = None,
     quaternion_order: QuaternionOrder = None,
     aem: Annotated[bool, helped("Also write the flown attitude as flown.aem.")] = False,
+    envelope: Annotated[bool, helped("Fly under all the envelope's effects together.")] = False,
     overrides: Set = None,
 ) -> None:
     """Fly one episode, and write its trajectory and plots."""
@@ -112,6 +113,7 @@ def simulate(
         reference=reference,
         overrides=with_profile(overrides, reference_start, reference_end, quaternion_order),
         aem=aem,
+        envelope=envelope,
     )
     terminal.show_table(slewlab.tables.episode_table(trajectory))
     print(f"Wrote {out / 'trajectory.csv'} and {out / 'trajectory.png'}")
@@ -200,6 +202,9 @@ def compare(
     reference_end: ReferenceTime = None,
     quaternion_order: QuaternionOrder = None,
     optimal: Annotated[bool, helped("Also solve each episode's minimum-time slew.")] = False,
+    envelope: Annotated[
+        bool, helped("Also fly each effect of the envelope, and all together.")
+    ] = False,
     workers: Workers = None,
     overrides: Set = None,
     as_json: AsJson = False,
@@ -220,6 +225,7 @@ def compare(
             reference=reference,
             overrides=with_profile(overrides, reference_start, reference_end, quaternion_order),
             optimal=optimal,
+            envelope=envelope,
             workers=workers,
             reporter=reporter,
         )
@@ -242,6 +248,9 @@ def verify(
     backend: Backend = "basilisk",
     perturb: Perturb = None,
     fidelity: Fidelity = "ideal",
+    envelope: Annotated[
+        bool, helped("Require the envelope even if the scenario does not.")
+    ] = False,
     workers: Workers = None,
     overrides: Set = None,
     as_json: AsJson = False,
@@ -259,7 +268,7 @@ def verify(
             backend=backend,
             perturb=perturb or (),
             fidelity=fidelity,
-            overrides=overrides or (),
+            overrides=[*(overrides or ()), *["requirements.envelope=true"] * envelope],
             workers=workers,
             reporter=reporter,
         )

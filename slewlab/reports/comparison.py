@@ -33,6 +33,9 @@ def write_report(comparison: "Comparison", path: Path) -> None:
         distributions=plots.as_data_uri(plots.distributions_figure(comparison.metrics)),
         robustness=is_swept and tables.robustness_table(comparison),
         robustness_figure=is_swept and plots.as_data_uri(plots.robustness_figure(comparison)),
+        envelope=comparison.envelope and tables.envelope_table(comparison),
+        envelope_figure=comparison.envelope
+        and plots.as_data_uri(plots.envelope_figure(comparison)),
         episodes=episodes,
         scenario_text=scenario_text(scenario),
     )

@@ -145,22 +145,26 @@ def _draw_violin(axes: Axes, place: int, values: Floats) -> None:
 
 def robustness_figure(comparison: "Comparison") -> Figure:
     """Convergence as a colour and a figure, perturbations against controllers."""
-    groups, controllers = (
-        {"none": comparison.metrics, **comparison.robustness},
-        list(comparison.metrics),
-    )
+    return _share_map({"none": comparison.metrics, **comparison.robustness}, "converged")
+
+
+def envelope_figure(comparison: "Comparison") -> Figure:
+    """The share that held as a colour and a figure, the envelope against controllers."""
+    return _share_map({"none": comparison.metrics, **comparison.envelope}, "held")
+
+
+def _share_map(groups: Mapping[str, Mapping[str, Metrics]], share: str) -> Figure:
+    controllers = list(groups["none"])
     figure = Figure(figsize=(3 + 2.1 * len(controllers), 4.8), layout="constrained")
     axes = figure.subplots()
-    shares = [
-        [metrics["converged"].mean() for metrics in group.values()] for group in groups.values()
-    ]
+    shares = [[metrics[share].mean() for metrics in group.values()] for group in groups.values()]
     axes.imshow(shares, cmap="RdYlBu", vmin=-0.25, vmax=1.25, aspect="auto")
-    name = headline(comparison.metrics[controllers[0]])
+    name = headline(groups["none"][controllers[0]])
     for row, group in enumerate(groups.values()):
         for column, metrics in enumerate(group.values()):
             text = f"{percent(shares[row][column])}   {number(metrics[name].mean())}"
             axes.text(column, row, text, ha="center", va="center", fontsize=9)
     axes.set_xticks(range(len(controllers)), controllers, parse_math=False)
     axes.set_yticks(range(len(groups)), list(groups))
-    axes.set_title(f"converged, and mean {LABELS[name]}", fontsize=11)
+    axes.set_title(f"{share}, and mean {LABELS[name]}", fontsize=11)
     return figure

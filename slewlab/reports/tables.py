@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agents.metrics import Metrics, headline
+from agents.metrics import SHARES, Metrics, headline
 from agents.rollout import Trajectory
+from bsk_envs.envelope import full_sizes
 from slewlab import statistics
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 LABELS = {
     "converged": "converged",
+    "held": "held",
     "settling_s": "settling time (s)",
     "tracking_error_deg": "tracking error (°)",
     "rate_iae_rad": "integrated rate error (rad)",
@@ -33,6 +35,18 @@ LABELS = {
     "return": "return",
     "base_return": "base return",
     "length": "length (steps)",
+}
+
+_EFFECT_UNITS = {
+    "momentum": (100, " % of top speed"),
+    "tumble": (180 / np.pi, "°/s"),
+    "delay": (1, " s"),
+    "attitude-noise": (180 / np.pi, "°"),
+    "gyro-noise": (180 / np.pi, "°/s"),
+    "inertia": (100, " %"),
+    "friction": (100, " % of top torque"),
+    "disturbance": (1000, " mN·m"),
+    "goals": (1, " goals"),
 }
 
 
@@ -76,7 +90,7 @@ def metrics_table(comparison: "Comparison") -> TextTable:
     ]
     if comparison.optimal_s is not None:
         ratios = (f"{comparison.over_optimal(name):.3g}" for name in groups)
-        rows.insert(2, ["settling over optimal", *ratios])
+        rows.insert(3, ["settling over optimal", *ratios])
     return TextTable(["", *groups], rows)
 
 
@@ -96,7 +110,7 @@ def episode_table(trajectory: Trajectory) -> TextTable:
     """The metrics of one episode."""
     metrics = trajectory.metrics
     cells = {name: number(value) for name, value in metrics.items()}
-    cells["converged"] = "yes" if metrics["converged"] else "no"
+    cells |= {name: "yes" if metrics[name] else "no" for name in SHARES}
     return TextTable(
         ["metric", "value"], [[LABELS[name], cells[name]] for name in shown_metrics(metrics)]
     )
@@ -115,13 +129,37 @@ def robustness_table(comparison: "Comparison") -> TextTable:
     return TextTable([f"converged, {label}", *comparison.metrics], rows)
 
 
+def envelope_table(comparison: "Comparison") -> TextTable:
+    """The share that held, the headline metric and the effort, conditions against controllers."""
+    sizes: dict[str, float] = dict(full_sizes(comparison.scenario).items())
+    name, rows = headline(next(iter(comparison.metrics.values()))), []
+    for condition, group in comparison.envelope.items():
+        cells = [
+            f"{percent(m['held'].mean())}, {number(m[name].mean())}, {number(m['effort_nms'].mean(), 3)}"
+            for m in group.values()
+        ]
+        size = effect_size(condition, sizes[condition]) if condition in sizes else "random"
+        rows.append([condition, size, *cells])
+    corner = f"held, {LABELS[name]}, {LABELS['effort_nms']}"
+    return TextTable([corner, "size", *comparison.metrics], rows)
+
+
+def effect_size(effect: str, size: float) -> str:
+    """The size of one of the envelope's effects, given in SI, as an engineer would say it."""
+    factor, unit = _EFFECT_UNITS[effect]
+    return f"{number(factor * size, 3)}{unit}"
+
+
 def progress_note(row: Mapping[str, float]) -> str:
     """How a policy in training did at one evaluation."""
     name = headline(row)
-    return (
-        f"{row['steps']:,.0f} steps, {percent(row['converged'])} converge, "
-        f"{LABELS[name]} {row[name]:.3g}"
-    )
+    return f"{row['steps']:,.0f} steps, {success(row)}, {LABELS[name]} {row[name]:.3g}"
+
+
+def success(row: Mapping[str, float]) -> str:
+    """The shares that converged and, if the run recorded it, that held."""
+    held = f" and {percent(row['held'])} hold" if "held" in row else ""
+    return f"{percent(row['converged'])} converge{held}"
 
 
 def export_notes(result: "Export") -> list[str]:
@@ -147,7 +185,7 @@ def export_notes(result: "Export") -> list[str]:
 
 def _cell(name: str, metrics: Metrics) -> str:
     values = metrics[name]
-    if name == "converged":
+    if name in SHARES:
         low, high = statistics.share_interval(values)
         return f"{percent(values.mean())} ({100 * low:.1f} to {100 * high:.1f})"
     low, high = statistics.mean_interval(values)

@@ -33,14 +33,38 @@ def hold_figure(scenario: Scenario, hold: Hold) -> Figure:
     return figure
 
 
+def limits_figure(
+    sizes: Mapping[str, float], limits: Mapping[str, Mapping[str, tuple[float, float]]]
+) -> Figure:
+    """For each effect and controller, the size that held and the one that broke, over the envelope's."""
+    figure = Figure(figsize=(8.5, 1.4 + 0.5 * len(sizes)), layout="constrained")
+    axes, height, least = figure.subplots(), 0.8 / len(limits), 1 / 50
+    axes.axvspan(least, 1, color="0.92", label="the envelope")
+    axes.axvline(1, color="0.35", linestyle=":")
+    for index, (name, own) in enumerate(limits.items()):
+        holds, breaks = np.array([np.divide(own[effect], size) for effect, size in sizes.items()]).T
+        places = np.arange(len(sizes)) + (index + 0.5) * height - 0.4
+        widths = np.maximum(holds - least, 0)
+        axes.barh(places, widths, 0.85 * height, least, color=f"C{index}", label=f"{name} holds")
+        axes.plot(breaks, places, "x", color="black", label=None if index else "breaks")
+    axes.set(xscale="log", xlim=(least, 22), xlabel="size, over the envelope's")
+    axes.set_xticks([1 / 32, 1 / 8, 0.5, 1, 2, 4, 8, 16], ["1/32", "1/8", "1/2", *"1248", "16"])
+    axes.minorticks_off()
+    axes.set_yticks(range(len(sizes)), list(sizes))
+    axes.invert_yaxis()
+    for text in axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False).get_texts():
+        text.set_parse_math(False)
+    return figure
+
+
 def poles_figure(eigenvalues: Mapping[str, np.ndarray]) -> Figure:
     """The sampled loop's eigenvalues against the unit circle."""
-    figure = Figure(figsize=(5.2, 3.8), layout="constrained")
+    figure = Figure(figsize=(6, 3.8), layout="constrained")
     axes = figure.subplots()
     axes.add_patch(Circle((0, 0), 1, fill=False, color="0.35", linestyle=":"))
-    for (name, values), marker in zip(eigenvalues.items(), "x+.", strict=False):
+    for (name, values), marker in zip(eigenvalues.items(), "x+.123", strict=False):
         axes.plot(values.real, values.imag, marker, label=name)
     axes.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, title="inertia")
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     axes.grid(alpha=0.3)
     return figure

@@ -100,6 +100,8 @@ class Study(Table):
     backend: Literal["basilisk", "twin"] = "basilisk"
     baseline: str | None = None
     converged_only: bool = False
+    laboratory: bool = False
+    """Take `tuned` for the `laboratory` recipe, as a study begun with slewlab 0.1 does."""
 
     @field_validator("perturb")
     @classmethod

@@ -16,6 +16,14 @@ from slewlab.controllers import CLASSICAL, resolve
 from slewlab.studies.definition import MAX_JOBS, Study, Variant
 from slewlab.training import plan_run
 
+_LATER_FIELDS = {
+    "reference": ("varied",),
+    "requirements": ("envelope", "gain_margin_db", "delay_margin", "c_code"),
+    "reward": ("rate_share",),
+    "controllers": ("braking", "steering"),
+}
+_FORMAT_1_DENSITY = 1e-12
+
 
 @dataclass(frozen=True)
 class Job:
@@ -34,9 +42,7 @@ class Job:
     @property
     def name(self) -> str:
         """A folder name that changes with whatever would change the result."""
-        records = [
-            stage.model_dump(mode="json", exclude={"command", "versions"}) for stage in self.stages
-        ]
+        records = [_identity(stage) for stage in self.stages]
         content = json.dumps([records, self.perturb, self.episodes, self.backend, self.baseline])
         for path, data in self.files.items():
             content = content.replace(json.dumps(path), hashlib.sha256(data).hexdigest())
@@ -45,6 +51,27 @@ class Job:
         return (
             f"{slug}-seed{self.columns['seed']}-{hashlib.sha256(content.encode()).hexdigest()[:8]}"
         )
+
+
+def _identity(record: RunRecord) -> Data:
+    """A record without the fields that came after format 1 and play no part in it.
+
+    A finished job is found by its name, which a later release must not change.
+    """
+    data = record.model_dump(mode="json", exclude={"command", "versions"})
+    if not data["recipe"].get("mirrored", True):
+        del data["recipe"]["mirrored"]
+    for role in ("scenario", "training"):
+        scenario, tables = getattr(record, role), data[role]
+        for table, fields in _LATER_FIELDS.items():
+            departures = getattr(scenario, table).model_dump(exclude_defaults=True)
+            for field in set(fields) - set(departures):
+                del tables[table][field]
+        if not record.training.envelope.active and record.training.observation.name != "guided":
+            del tables["envelope"]
+        if scenario.environment.density is None and not scenario.environment.drag_area:
+            tables["environment"]["density"] = _FORMAT_1_DENSITY
+    return data
 
 
 @dataclass(frozen=True)
@@ -88,7 +115,9 @@ def _job(study: Study, arm: Arm, fields: Data, seed: int) -> Job:
     steps = variant.steps or study.steps
     overrides = ({"recipe.steps": steps} if steps else {}) | study.set | variant.set | fields
     stages = tuple(
-        plan_run(arm.scenario, arm.algo, recipe, seed, overrides=overrides)
+        plan_run(
+            arm.scenario, arm.algo, recipe, seed, overrides=overrides, laboratory=study.laboratory
+        )
         for recipe in filter(None, (arm.recipe, variant.then))
     )
     scenario, recipe = stages[0].scenario, stages[0].recipe
@@ -96,7 +125,7 @@ def _job(study: Study, arm: Arm, fields: Data, seed: int) -> Job:
     for name in study.perturb:
         scenario.with_overrides(perturbation_overrides(scenario, [name]))
     has_gains = [name for name in CLASSICAL if getattr(scenario.controllers, name)]
-    baseline = study.baseline or (*has_gains, "mrp")[0]
+    baseline = study.baseline or ((*has_gains, "mrp")[0] if study.laboratory else "braking")
     if re.split("[:+]", baseline)[0] not in (*CLASSICAL, "pretrained"):
         raise InputError(
             f"{study.name}: baseline: choose from {', '.join(CLASSICAL)} or pretrained."

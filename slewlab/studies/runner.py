@@ -20,7 +20,8 @@ PathLike = str | os.PathLike[str]
 def list_jobs(file: PathLike, out: PathLike | None = None, *, quick: bool = False) -> list[str]:
     """A line for each job, saying whether `out` already holds it. Nothing is written."""
     loaded = load_study(file, quick)
-    jobs, folder = _plan(loaded, file), None if out is None else StudyFolder(Path(out))
+    folder = None if out is None else StudyFolder(Path(out))
+    jobs = _plan(folder.adopt(loaded) if folder else loaded, file)
     if search := loaded.search:
         return [
             f"{Path(arm.scenario).stem} {arm.variant.name or arm.algo or 'ppo'} {arm.grid or ''} "
@@ -48,7 +49,8 @@ def study(
     from slewlab.reports.study import write_report
 
     check_size(1, workers)
-    loaded, folder = load_study(file, quick), StudyFolder(Path(out))
+    folder = StudyFolder(Path(out))
+    loaded = folder.adopt(load_study(file, quick))
     planned = _plan(loaded, file)
     total = len(planned)
     if loaded.search:

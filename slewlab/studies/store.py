@@ -44,6 +44,12 @@ class StudyFolder:
         except filelock.Timeout:
             raise InputError(f"{self.path}: another process is running this study.") from None
 
+    def adopt(self, study: Study) -> Study:
+        """The study, with the meaning that its recipes had when it was begun in this folder."""
+        if self._record.exists() and self._read(self._record).get("laboratory", True):
+            return study.model_copy(update={"laboratory": True})
+        return study
+
     def run_path(self, job: Job) -> Path:
         """The job's run folder."""
         return self.path / "runs" / job.name

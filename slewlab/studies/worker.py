@@ -13,6 +13,7 @@ from agents.metrics import Metrics, headline, shortfall
 from agents.run_folder import RunFolder, RunRecord, load_policy
 from agents.training import continue_run, start_run
 from agents.validation import Validation
+from bsk_envs.envelope import together
 from bsk_envs.scenario.model import Scenario
 from slewlab.campaign import fly_all
 from slewlab.conditions import perturbation_overrides
@@ -42,7 +43,9 @@ def run_job(job: Job) -> dict[str, bytes]:
         (run.path / RESULT_FILE).write_text(json.dumps(_judge(job, records[-1], run), indent=1))
         for index, (folder, stage) in enumerate(zip(folders, job.stages, strict=True)):
             init = "first-stage" if index else None
-            folder.write_record(stage.model_copy(update={"init": init}))
+            gains = {"controllers": folder.read_record().training.controllers}
+            training = stage.training.model_copy(update=gains)
+            folder.write_record(stage.model_copy(update={"init": init, "training": training}))
         if len(folders) > 1:
             folders[0].path.rename(run.path / "first-stage")
         files = (file for file in run.path.rglob("[!.]*") if file.is_file())
@@ -75,6 +78,8 @@ def _judge(job: Job, record: RunRecord, run: RunFolder) -> dict[str, Any]:
     key = repr((nominal, job.baseline, job.perturb, job.episodes, job.backend))
     if key not in _baselines:
         _baselines[key] = _fly(job, nominal, baseline, job.perturb)
+    if record.training.envelope.active:  # validation flies the envelope, so it is tuned for that
+        baseline = resolve(job.baseline, together(nominal, "mixed"))
     bar = _means(Validation(record).fly(baseline.build("twin")))
     metric = headline(bar)
     passed = [r for r in history if r["converged"] >= bar["converged"] and r[metric] < bar[metric]]

@@ -1,16 +1,17 @@
-"""The sampled loop linearised at the goal: its eigenvalues, and its gain and delay margins."""
+"""The sampled loop linearised at the goal: its eigenvalues, and its gain, delay and disk margins."""
 
 import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import control
 import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import shortest_path
 
 from agents.controller import Controller
-from agents.rollout import closed_loop
+from agents.rollout import Instant, closed_loop
 from bsk_envs import attitude
 from bsk_envs.arrays import Floats
 from bsk_envs.draws import ChosenStarts, Draws
@@ -18,13 +19,15 @@ from bsk_envs.limits import TorqueLimits
 from bsk_envs.measurement import Measurement
 from bsk_envs.scales import Scales
 from bsk_envs.scenario.effects import Actuators, Environment, Perturbations, Sensors
+from bsk_envs.scenario.envelope import Envelope
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.world import World
 from slewlab.verification.hold import at_fixed_goal
 
-_PROBE = 0.003
+_PROBE = 0.01
 """The size of the finite differences, as a share of the rate requirement."""
 _RESTING_STEPS = 1_500
+_WAKING_STEPS = 10
 _WIDEST_GAIN_DB = 40.0
 _LONGEST_DELAY_PERIODS = 100
 
@@ -43,21 +46,40 @@ class LinearLoop:
     controller: Floats
     """Maps the plant's state and its own to the torque and its own next state."""
 
-    def eigenvalues(self, gain: float = 1.0, delay: float = 0.0) -> np.ndarray:
-        """Of the closed loop, with the torque scaled by `gain` and late by a further `delay` s."""
+    def open_loop(self, delay: float = 0.0) -> control.StateSpace:
+        """L(z), broken at the torque, for negative feedback and a further `delay` s of latency."""
         size, memory = len(self.plant), len(self.controller) - 3
         whole, part = divmod(self.latency + delay, self.period)
         held = 3 * (int(whole) + 1)
         flow = np.vstack([self.plant, np.zeros((3, size + 3))])
         early, late = (scipy.linalg.expm(flow * t)[:size] for t in (part, self.period - part))
-        # Rows over the loop's state: this step's torque, then each earlier one.
-        torques = scipy.linalg.block_diag(self.controller[:3], np.eye(held))
-        motion = gain * (
-            late[:, size:] @ torques[-6:-3] + late[:, :size] @ early[:, size:] @ torques[-3:]
-        )
+        # Columns: the plant's state, the controller's, this step's torque, then each earlier one.
+        torques = np.eye(size + memory + 3 + held)[size + memory :]
+        motion = late[:, size:] @ torques[-6:-3] + late[:, :size] @ early[:, size:] @ torques[-3:]
         motion[:, :size] += late[:, :size] @ early[:, :size]
-        own = np.hstack([self.controller[3:], np.zeros((memory, held))])
-        return np.linalg.eigvals(np.vstack([motion, own, torques[:-3]]))
+        law = np.hstack([self.controller, np.zeros((memory + 3, 3 + held))])
+        following, new = np.vstack([motion, law[3:], torques[:-3]]), size + memory + np.arange(3)
+        A, C = (np.delete(each, new, axis=1) for each in (following, -law[:3]))
+        return control.ss(A, following[:, new], C, 0, self.period, remove_useless_states=False)
+
+    def eigenvalues(self, gain: float = 1.0, delay: float = 0.0) -> np.ndarray:
+        """Of the closed loop, with the torque scaled by `gain` and late by a further `delay` s."""
+        return control.feedback(self.open_loop(delay), gain * np.eye(3)).poles()
+
+    def disk_margins(self) -> tuple[float, float]:
+        """The gain [dB] and phase [°] that may vary together on any one axis, the others closed."""
+        if not self.is_stable():
+            return 0.0, 0.0
+        # Lightly damped poles make peaks that a plain grid would step over.
+        resonances = np.abs(np.angle(self.eigenvalues()))
+        angles = np.append(np.geomspace(1e-4, 0.999 * np.pi, 300), resonances.clip(1e-4, 3.138))
+        loop, frequencies = self.open_loop(), np.unique(angles) / self.period
+        found = [
+            control.disk_margins(control.feedback(loop, np.diag(1 - own))[axis, axis], frequencies)
+            for axis, own in enumerate(np.eye(3))
+        ]
+        _, gain, phase = np.min(found, axis=0)
+        return float(gain), float(phase)
 
     def is_stable(self, gain: float = 1.0, delay: float = 0.0) -> bool:
         """Whether every eigenvalue is inside the unit circle."""
@@ -75,8 +97,10 @@ class LinearLoop:
         return _first_failure(lambda delay: self.is_stable(delay=delay), longest)
 
 
-def linearise(scenario: Scenario, controller: Controller, inertia: Floats) -> LinearLoop:
-    """The loop with ideal drives and no stored momentum, once a slew has taught the controller."""
+def linearise(
+    scenario: Scenario, controller: Controller, inertia: Floats, wheel_speeds: Floats | None = None
+) -> LinearLoop:
+    """The loop with ideal drives, after a slew that began with these wheel speeds [rad/s]."""
     scales = Scales.of(scenario)
     rate = _PROBE * scenario.requirements.rate
     modal = np.linalg.norm(scenario.spacecraft.coupling, axis=1) * rate + 1e-30
@@ -91,29 +115,35 @@ def linearise(scenario: Scenario, controller: Controller, inertia: Floats) -> Li
     torque_unit = scales.inertia * rate / scales.response_time
     kept = slice(3 * scenario.reference.is_rate, None)
     probes = np.diag(units)[kept]
-    state = _state_at_goal(scenario, controller, inertia)
-    jacobian = _jacobian(scenario, controller, state, probes, torque_unit)
-    plant = _plant(scenario, inertia) * np.append(units, torque_unit) / units[:, None]
+    rest, state = _at_goal(scenario, controller, inertia, wheel_speeds)
+    momentum = rest.wheel_speeds[0] @ scenario.spacecraft.wheel_momenta
+    jacobian = _jacobian(scenario, controller, rest, state, probes, torque_unit)
+    plant = _plant(scenario, inertia, momentum) * np.append(units, torque_unit) / units[:, None]
     latency = scenario.sensors.latency + scenario.actuators.latency
     return LinearLoop(scenario.timing.control_period, latency, plant[kept, kept], jacobian)
 
 
-def _plant(scenario: Scenario, inertia: Floats) -> Floats:
+def _plant(scenario: Scenario, inertia: Floats, momentum: Floats) -> Floats:
     craft = scenario.spacecraft
     modes = len(craft.modes)
     unit = np.eye(9 + 2 * modes)
     rate, eta, eta_rate, torque = np.split(unit[3:], np.cumsum([3, modes, modes]))
     force = craft.modal_stiffness[:, None] * eta + craft.modal_damping[:, None] * eta_rate
     acceleration = np.linalg.solve(
-        inertia - craft.moving_inertia, torque + craft.coupling.T @ force
+        inertia - craft.moving_inertia,
+        torque + craft.coupling.T @ force + np.cross(momentum, rate, axis=0),
     )
     return np.vstack([rate, acceleration, eta_rate, -craft.coupling @ acceleration - force])
 
 
-def _state_at_goal(scenario: Scenario, controller: Controller, inertia: Floats) -> Floats:
-    """The controller's state once it has slewed about a skew axis and come to rest."""
-    q_BR = attitude.from_rotation_vector(np.array([[1.0, -1.2, 0.8]]))
-    draws = ChosenStarts(Draws.of_episodes(0, [0], "tuning").keys, q_BR, inertia[None])
+def _at_goal(
+    scenario: Scenario, controller: Controller, inertia: Floats, speeds: Floats | None
+) -> tuple[Measurement, Floats]:
+    """The spacecraft and the controller's state once it has slewed about a skew axis and rests.
+
+    Modes can ring on for hours after a slew. A loop that has not come to rest is started afresh on
+    the goal, so it is judged without what a slew would have taught it.
+    """
     # Noise, friction and disturbances would keep the loop from an equilibrium.
     ideal = at_fixed_goal(scenario).model_copy(
         update={
@@ -124,22 +154,45 @@ def _state_at_goal(scenario: Scenario, controller: Controller, inertia: Floats) 
             "task": scenario.task.model_copy(update={"tumble": 0.0}),
             "perturbations": Perturbations(),
             "environment": Environment(),
+            "envelope": Envelope(),
         }
     )
-    steps = scenario.timing.steps + _RESTING_STEPS
-    return deque(closed_loop(World(ideal, 1, "twin"), controller, draws, steps), 1)[0].state
+    keys = Draws.of_episodes(0, [0], "tuning").keys
+
+    def fly_from(turn: list[float], world: Scenario, steps: int) -> Instant:
+        q_BR = attitude.from_rotation_vector(np.array([turn]))
+        draws = ChosenStarts(keys, q_BR, inertia[None], None if speeds is None else speeds[None])
+        return deque(closed_loop(World(world, 1, "twin"), controller, draws, steps), 1)[0]
+
+    end = fly_from([1.0, -1.2, 0.8], ideal, scenario.timing.steps + _RESTING_STEPS)
+    if scenario.spacecraft.modes and end.truth.rate_error[0] > _PROBE * scenario.requirements.rate:
+        still = ideal.with_overrides({"reference.kind": "identity"})
+        end = fly_from([0.0, 0.0, 0.0], still, _WAKING_STEPS)
+    rest = Measurement.at_rest(scenario.spacecraft)
+    rest.wheel_speeds[:] = end.truth.wheel_speeds
+    # A controller may remember the attitude, so that keeps its sign, or in a rate task its value.
+    rest.q_BN[:] = (
+        end.truth.q_BN if scenario.reference.is_rate else np.sign(end.truth.q_BN[0, 0]) * rest.q_BN
+    )
+    return rest, end.state
 
 
 def _jacobian(
-    scenario: Scenario, controller: Controller, state: Floats, probes: Floats, torque_unit: Floats
+    scenario: Scenario,
+    controller: Controller,
+    rest: Measurement,
+    state: Floats,
+    probes: Floats,
+    torque_unit: Floats,
 ) -> Floats:
     """Central differences, over the states that motion reaches and that reach the torque."""
     limits = TorqueLimits(scenario.spacecraft)
 
     def respond(motions: Floats, changes: Floats) -> tuple[Floats, Floats]:
         motions, changes = np.vstack([motions, -motions]), np.vstack([changes, -changes])
-        m = Measurement.at_rest(scenario.spacecraft, len(motions))
-        m.q_BN[:], m.omega_BN_B[:] = attitude.from_rotation_vector(motions[:, :3]), motions[:, 3:6]
+        m = rest.map(lambda values: np.repeat(values, len(motions), axis=0))
+        m.q_BN[:] = attitude.multiply(m.q_BN, attitude.from_rotation_vector(motions[:, :3]))
+        m.omega_BN_B[:] = motions[:, 3:6]
         m.modal_state[:] = motions[:, 6:]
         if scenario.reference.is_rate:
             m.q_RN[:] = m.q_BN

@@ -12,7 +12,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from agents.metrics import Metrics
 from bsk_envs.draws import Draws
+from bsk_envs.dynamics.twin import on_twin
+from bsk_envs.envelope import conditions, together, with_extra_time
 from bsk_envs.errors import SimulationError
 from bsk_envs.files import write_text
 from bsk_envs.scenario.effects import PERTURBATIONS
@@ -33,7 +36,7 @@ CAVEAT = (
     "This is evidence, not proof. It covers the modelled effects and the cases that were flown; a "
     "search can miss a failing case, and linear margins hold only near the goal."
 )
-_PERTURBED_SHARE = 15
+_BASILISK_SHARE = 15
 
 
 @dataclass(frozen=True)
@@ -48,13 +51,25 @@ class Verification:
 
     @property
     def passed(self) -> bool:
-        """Whether no check failed."""
-        return all(check.passed is not False for check in self.checks)
+        """Whether no check failed, and every required one ran."""
+        return not any(check.stands_in_the_way for check in self.checks)
+
+    @property
+    def verdict(self) -> str:
+        """One sentence, which names the checks that stand in the way."""
+        text = f"{'PASS' if self.passed else 'FAIL'}: {self.controller} on {self.scenario.name}"
+        faults = [check.name for check in self.checks if check.stands_in_the_way]
+        return f"{text}, by {', '.join(faults)}." if faults else f"{text}."
 
     def summary(self) -> dict[str, Any]:
         """What `slewlab verify --json` prints. An unbounded margin is null."""
         found = {
-            check.name: {"passed": check.passed, "finding": check.finding, **_plain(check.values)}
+            check.name: {
+                "passed": check.passed,
+                "required": check.required,
+                "finding": check.finding,
+                **_plain(check.values),
+            }
             for check in self.checks
         }
         names = {"scenario": self.scenario.name, "controller": self.controller}
@@ -92,38 +107,55 @@ def verify(
 ) -> Verification:
     """Check a controller against the scenario's requirements.
 
-    `episodes` is by default the fewest that can show the required convergence. Each perturbation
-    gets a fifteenth as many.
+    `episodes` is by default the fewest that can show the required convergence. Each condition of
+    the envelope and each perturbation gets as many, a fifteenth of them in Basilisk.
     """
     loaded = prepare_scenario(scenario, overrides, perturb, fidelity)
-    count = (
-        checks.episodes_needed(loaded.requirements.convergence) + 1
-        if episodes is None
-        else episodes
-    )
+    required = loaded.requirements
+    count = checks.episodes_needed(required.convergence) + 1 if episodes is None else episodes
     check_size(count, workers)
     Draws.of_episodes(seed, [])
     require_backend(loaded, backend)
-    entrant = resolve(controller, loaded)
+    resolve(controller, loaded, tune=False)  # a mistyped name should not wait for tuning
     if out is not None:
         output_folder(out)
-    fly = partial(fly_all, seed=seed, backend=backend, workers=workers)
+    own, service = with_extra_time(loaded), together(loaded, "mixed")
+    entrant = resolve(controller, service if required.envelope else loaded)
+    fly = partial(fly_all, seed=seed, workers=workers)
+    # The twin takes most of the episodes, unless it would have to leave an effect out.
+    is_shared = backend != "twin" and on_twin(loaded) == loaded
+    judged = math.ceil(count / _BASILISK_SHARE) if is_shared else count
+    where = f", {judged} of them in Basilisk and the rest on the twin" * is_shared
 
-    def perturbed() -> Check:
-        flights = [(world, entrant) for world in under_each_perturbation(loaded)]
-        metrics = fly(flights, math.ceil(count / _PERTURBED_SHARE))
-        return checks.perturbations(loaded, dict(zip(PERTURBATIONS, metrics, strict=True)))
+    def fly_each(worlds: dict[str, Scenario]) -> dict[str, Metrics]:
+        flights = [(world, entrant) for world in worlds.values()]
+        groups = fly(flights, judged, backend=backend)
+        if judged < count:
+            pairs = zip(groups, fly(flights, count, backend="twin"), strict=True)
+            groups = [{k: np.append(a[k], b[k][judged:]) for k in a} for a, b in pairs]
+        return dict(zip(worlds, groups, strict=True))
 
+    def breaking_points() -> Check:
+        entrants = {entrant.name: entrant, "braking": resolve("braking", service)}
+        return checks.breaking_points(loaded, entrants, math.ceil(count / 3), seed, workers)
+
+    perturbed = dict(zip(PERTURBATIONS, under_each_perturbation(own), strict=True))
     stages: dict[str, Callable[[], Check]] = {
         "Monte Carlo": lambda: checks.monte_carlo(
-            loaded, entrant.name, *fly([(loaded, entrant)], count)
+            own, entrant.name, *fly([(own, entrant)], count, backend=backend)
         ),
-        "Perturbations": perturbed,
-        "Worst case": partial(checks.worst_start, loaded, entrant, seed, backend),
-        "Long hold": partial(checks.long_hold, loaded, entrant, seed, backend),
+        "Envelope": lambda: checks.envelope(loaded, fly_each(conditions(loaded)), where),
+        "Breaking points": breaking_points,
+        "Perturbations": lambda: checks.perturbations(own, fly_each(perturbed), where),
+        "Worst case": partial(checks.worst_start, own, entrant, seed, backend),
+        "Long hold": partial(checks.long_hold, own, entrant, seed, backend),
         "Linear margins": partial(checks.margins, loaded, entrant),
-        "Agreement": partial(checks.agreement, entrant),
+        "Agreement": partial(checks.agreement, entrant, required.c_code),
     }
+    if not required.envelope:
+        waived = "Not flown, since requirements.envelope is false: the verdict is not for service."
+        stages["Envelope"] = partial(Check, "Envelope", None, waived, required=False)
+        del stages["Breaking points"]
     done: list[Check] = []
     for name, stage in stages.items():
         if reporter:

@@ -9,6 +9,7 @@ from bsk_envs import attitude
 from bsk_envs.arrays import Floats, norm
 from bsk_envs.draws import ChosenStarts, Draws
 from bsk_envs.dynamics.twin import on_twin
+from bsk_envs.envelope import full_sizes
 from bsk_envs.inertia import moment_bounds, within_triangle
 from bsk_envs.scenario.model import Scenario
 
@@ -41,11 +42,12 @@ def search(scenario: Scenario, controller: Controller, seed: int, kept: int = 3)
 
 
 def physical_inertia(scenario: Scenario, shares: Floats) -> Floats:
-    """Inertias [kg·m²] whose moments lie at `shares` in [-1, 1] of their bounds.
+    """Inertias [kg·m²] whose moments lie at `shares` in [-1, 1] of their bounds in service.
 
     A moment that breaks the triangle inequality is lowered until it holds.
     """
-    low, high, axes = moment_bounds(scenario)
+    spread = full_sizes(scenario)["inertia"] * scenario.requirements.envelope
+    low, high, axes = moment_bounds(scenario, spread)
     moments = within_triangle(low + (high - low) * (shares + 1) / 2)
     inertia = (axes * moments[:, None, :]) @ axes.T
     return (inertia + inertia.transpose(0, 2, 1)) / 2
@@ -59,5 +61,5 @@ def _starts(scenario: Scenario, points: Floats, keys: np.ndarray) -> ChosenStart
 
 
 def _badness(metrics: Metrics) -> Floats:
-    """Failing to converge comes first on every task."""
-    return shortfall(metrics) + 1e6 * (1 - metrics["converged"])
+    """Failing to hold comes first on every task."""
+    return shortfall(metrics) + 1e6 * (1 - metrics["held"])

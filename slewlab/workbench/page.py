@@ -4,14 +4,14 @@ from nicegui import app, ui
 
 from slewlab.workbench.editor import Editor
 from slewlab.workbench.guard import SameOriginOnly
-from slewlab.workbench.panels import ExportPanel, SimulatePanel, TrainPanel
+from slewlab.workbench.panels import ExportPanel, SimulatePanel, TrainPanel, VerifyPanel
 
 
 def _page() -> None:
     with ui.header().classes("items-center py-0"):
         ui.label("slewlab").classes("text-xl font-bold w-[390px]")
         with ui.tabs() as tabs:
-            simulate, train, export = (ui.tab(name) for name in ("Simulate", "Train", "Export"))
+            simulate, train, verify, export = map(ui.tab, ("Simulate", "Train", "Verify", "Export"))
     with ui.left_drawer(value=True, bordered=True).props("width=420 behavior=desktop"):
         editor = Editor()
     with ui.tab_panels(tabs, value=simulate, animated=False).classes("w-full"):
@@ -19,6 +19,8 @@ def _page() -> None:
             SimulatePanel(editor)
         with ui.tab_panel(train).classes("p-0"):
             TrainPanel(editor)
+        with ui.tab_panel(verify).classes("p-0"):
+            VerifyPanel(editor)
         with ui.tab_panel(export).classes("p-0"):
             ExportPanel()
 

@@ -1,4 +1,4 @@
-"""The workbench's three tabs: simulate, train and export."""
+"""The workbench's tabs: simulate, train, verify and export."""
 
 import tempfile
 from collections.abc import Iterator
@@ -69,7 +69,7 @@ class SimulatePanel:
                 [], label="Controllers", multiple=True, new_value_mode="add-unique"
             )
             self._controllers.props("use-chips").classes("grow").on("focus", self._offer)
-            self._offer(chosen=["pretrained", "mrp"])
+            self._offer(chosen=["pretrained", "braking"])
             self._seed = ui.number("Seed", value=0, min=0, precision=0).classes("w-16")
             self._backend = ui.select(
                 ["basilisk", "twin"], label="Back end", value="basilisk"
@@ -180,6 +180,46 @@ class TrainPanel:
         self._drawn, history = version, pd.read_csv(path) if version[1] else None
         self._chart.update_figure(charts.learning_chart(history))
         self._latest.text = "" if history is None else tables.progress_note(history.iloc[-1])
+
+
+class VerifyPanel:
+    """The checks and the verdict of `slewlab verify`."""
+
+    def __init__(self, editor: Editor) -> None:
+        self._editor = editor
+        with ui.row(align_items="center").classes("w-full"):
+            self._controller = ui.input("Controller to verify", value="pretrained").classes("grow")
+            self._controller.on(
+                "focus", lambda: self._controller.set_autocomplete([*_runs(), *CLASSICAL])
+            )
+            self._episodes = ui.number("Episodes", placeholder="enough", min=1, precision=0)
+            self._backend = ui.select(["basilisk", "twin"], label="Judge", value="basilisk")
+            self._button = ui.button("Check", on_click=self._verify)
+        self._status = _Status()
+        self._results = ui.column().classes("w-full")
+
+    async def _verify(self) -> None:
+        self._results.clear()
+        with self._status.during("Verifying, which takes minutes…", self._button):
+            if not (controller := self._controller.value.strip()):
+                raise InputError("Name a controller, such as pretrained or a run folder.")
+            settings = self._backend.value, int(self._episodes.value or 0) or None
+            scenario = await _scenario_of(self._editor)
+            found = await work.in_worker(work.verify, scenario, controller, *settings)
+            self._status.label.text = ""
+            with self._results:
+                colour = "text-positive" if found["passed"] else "text-negative"
+                ui.label(found["verdict"]).classes(f"text-lg font-bold {colour}")
+                with ui.grid(columns="max-content max-content auto").classes("gap-y-2"):
+                    for name, verdict, is_fault, finding in found["rows"]:
+                        ui.label(name)
+                        ui.label(verdict).classes("font-bold" + " text-negative" * is_fault)
+                        ui.label(finding)
+                ui.label(found["caveat"]).classes("text-grey-7")
+                download = partial(ui.download.content, found["report"], "report.html")
+                ui.button("report.html", icon="download", on_click=download).props(
+                    "outline no-caps"
+                )
 
 
 class ExportPanel:

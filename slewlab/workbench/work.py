@@ -53,6 +53,27 @@ def train(scenario: Scenario | None, out: str, settings: dict[str, Any], stop: P
         slewlab.train(scenario, out, watcher=lambda _: stop.exists(), **settings)
 
 
+def verify(
+    scenario: Scenario, controller: str, backend: str, episodes: int | None
+) -> dict[str, Any]:
+    """The verdict, a row for each check, and the report's content."""
+    with tempfile.TemporaryDirectory() as folder:
+        result = slewlab.verify(
+            scenario, controller, folder, backend=backend, episodes=episodes, workers=1
+        )
+        report = (Path(folder) / "report.html").read_bytes()
+    rows = [
+        (each.name, each.verdict, each.stands_in_the_way, each.finding) for each in result.checks
+    ]
+    return {
+        "passed": result.passed,
+        "verdict": result.verdict,
+        "rows": rows,
+        "report": report,
+        "caveat": result.summary()["caveat"],
+    }
+
+
 def export(policy: str, c: bool, monitor: bool) -> tuple[dict[str, bytes], list[str]]:
     """The exported files by name, and what the checks found."""
     with tempfile.TemporaryDirectory() as folder:

@@ -1,0 +1,86 @@
+"""Checks on the monitor's inputs, and stand-ins for those that fail. Flags are 0 or 1."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bsk_envs import attitude
+from bsk_envs.arrays import Array, below, blend, dot, like, namespace, transform
+from bsk_envs.control.layout import Layout
+from bsk_envs.control.navigation import Health
+from bsk_envs.measurement import Measurement
+from bsk_envs.scenario.model import Scenario
+
+_IDENTITY = np.array([1.0, 0, 0, 0])
+_LEAST_GYRO_RANGE = 10.0
+"""A reading under this [rad/s] is left to the gyro filter, which can tell a drift from a spin."""
+
+
+class Screened(NamedTuple):
+    """A finite measurement, and how much of it is real."""
+
+    measurement: Measurement
+    is_sound: Array
+    has_rate: Array
+    """Whether the gyro, or two attitudes, gave the body rate."""
+    health: Health
+
+
+class InputScreen:
+    """Without a gyro the rate comes from two attitudes; without a goal, the goal is to stop."""
+
+    def __init__(self, scenario: Scenario, rate_limit: float) -> None:
+        self._period, self._is_rate = scenario.timing.control_period, scenario.reference.is_rate
+        self._rate_limit, self._max_speed = (
+            rate_limit,
+            scenario.spacecraft.wheel_values("max_speed"),
+        )
+        self._layout = Layout(q_BN=4, had_attitude=1, was_whole=1, speeds=len(self._max_speed))
+        self.state_size = self._layout.size
+
+    def __call__(self, m: Measurement, state: Array) -> tuple[Screened, Array]:
+        """What is left of a measurement that may hold anything, and the next state."""
+        last = self._layout.split(state)
+        (q_BN, has_attitude), (q_RN, has_reference) = unit(m.q_BN), unit(m.q_RN)
+        omega, has_gyro = bounded(m.omega_BN_B, max(10 * self._rate_limit, _LEAST_GYRO_RANGE))
+        omega_RN_R, has_goal = bounded(m.omega_RN_R, self._rate_limit)
+        speeds, has_speeds = m.wheel_speeds, 1
+        if len(self._max_speed):
+            speeds, has_speeds = bounded(speeds, 1.5 * self._max_speed)
+            speeds = speeds + (1 - has_speeds) * last.speeds
+
+        last_q_BN = unit(last.q_BN)[0]
+        carried = attitude.multiply(last_q_BN, attitude.from_rotation_vector(self._period * omega))
+        q_BN = blend(has_attitude, carried, q_BN)
+        has_turn = (1 - has_gyro) * has_attitude * below(-last.had_attitude, -0.5)
+        turn = attitude.to_rotation_vector(attitude.relative(q_BN, last_q_BN))
+        omega = omega + has_turn * turn / self._period
+
+        is_whole = has_speeds * (has_gyro if self._is_rate else has_attitude)
+        if not self._is_rate:
+            has_goal = has_goal * has_attitude * has_reference
+        q_RN = q_BN if self._is_rate else blend(has_goal, q_BN, q_RN)
+        screened = Screened(
+            Measurement(q_BN, omega, q_RN, has_goal * omega_RN_R, speeds, speeds, speeds),
+            is_sound=has_goal * has_gyro * has_speeds,
+            has_rate=has_gyro + has_turn,
+            health=Health(has_gyro, is_whole * last.was_whole),
+        )
+        state = self._layout.pack(
+            q_BN=q_BN, had_attitude=has_attitude, was_whole=is_whole, speeds=speeds
+        )
+        return screened, state
+
+
+def bounded(values: Array, bound: float | np.ndarray) -> tuple[Array, Array]:
+    """The rows that are wholly within ±bound, with zeros for the others, and which they are."""
+    xp = namespace(values)
+    outside = transform(1 - below(xp.abs(values), bound), np.ones((values.shape[-1], 1)))
+    return xp.where(outside < 0.5, values, like(0.0, values)), below(outside, 0.5)
+
+
+def unit(q: Array) -> tuple[Array, Array]:
+    """A quaternion whose length is within a tenth of 1, or else the identity, and which it is."""
+    q, _ = bounded(q, 2.0)
+    is_unit = below(namespace(q).abs(dot(q, q) - 1), 0.2)
+    return is_unit * q + (1 - is_unit) * like(_IDENTITY, q), is_unit

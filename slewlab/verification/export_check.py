@@ -1,0 +1,47 @@
+"""Whether what would fly is what was checked."""
+
+import importlib.util
+import tempfile
+from pathlib import Path
+
+from bsk_envs.errors import ExportError
+from slewlab import exporting
+from slewlab.controllers import Entrant
+from slewlab.verification.finding import Check
+
+_NAME = "Agreement"
+
+
+def agreement(entrant: Entrant, needs_c: bool = True) -> Check:
+    """Passes if ONNX follows the trained policy, where that is at hand, and compiled C follows ONNX."""
+    if entrant.source is None:
+        finding = "Nothing to compare: only a policy's own file or run folder is exported."
+        return Check(_NAME, None, finding, required=False)
+    try:
+        content, to_trained = exporting.onnx_content(entrant.source)
+        with tempfile.TemporaryDirectory() as scratch:
+            policy = exporting.load_content(content, Path(scratch))
+            can_generate = needs_c and importlib.util.find_spec("emx_onnx_cgen")
+            to_onnx = exporting.checked_c(policy)[1] if can_generate else None
+    except ExportError as error:
+        return Check(_NAME, False, str(error).removesuffix(" Nothing was written."))
+    if to_trained is None:
+        finding = (
+            "The ONNX file itself was flown; its agreement with a trained policy is unchecked."
+        )
+    else:
+        finding = f"ONNX follows the trained policy to {to_trained:.2g} of the torque limit."
+    values = {"onnx_to_trained": to_trained, "c_to_onnx": to_onnx}
+    if to_onnx is not None:
+        finding += f" C follows ONNX to {to_onnx:.2g} of the torque limit."
+        return Check(_NAME, True, finding, values)
+    if needs_c:
+        finding += (
+            " C is unchecked: install the 'c' extra and a compiler, or set requirements.c_code "
+            "to false."
+        )
+        return Check(_NAME, None, finding, values)
+    is_measured = to_trained is not None
+    return Check(
+        _NAME, is_measured or None, f"{finding} C is not required.", values, required=False
+    )

@@ -1,0 +1,124 @@
+"""For each effect of the envelope, the size at which a controller stops holding."""
+
+import math
+from dataclasses import dataclass
+
+import joblib
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from agents.plan import settled_steps
+from agents.rollout import fly
+from bsk_envs.draws import Draws
+from bsk_envs.dynamics.twin import on_twin
+from bsk_envs.envelope import alone, full_sizes, with_duration
+from bsk_envs.errors import InputError, SimulationError
+from bsk_envs.scenario.envelope import MAX_GOALS, Effect
+from bsk_envs.scenario.model import Scenario
+from slewlab.controllers import Entrant
+from slewlab.reports import verification_plots
+from slewlab.reports.tables import TextTable, effect_size
+from slewlab.verification.finding import Check
+
+MULTIPLES = (1 / 32, 1 / 16, 1 / 8, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8, 12, 16)
+"""Of the envelope's size. Four flights tell which of these is the first to break."""
+_CEILINGS = {"momentum": 1.0, "inertia": 0.9, "friction": 1.0}
+_MOST_GOALS = 4
+"""Times the envelope's count, since every goal costs a whole slew."""
+
+
+@dataclass(frozen=True)
+class Limit:
+    """In SI: the largest size that held, 0 if none did, and the next, infinite if none broke."""
+
+    holds: float
+    breaks: float
+
+
+def breaking_points(
+    scenario: Scenario, entrants: dict[str, Entrant], episodes: int, seed: int, workers: int | None
+) -> Check:
+    """Bisects each effect on the twin for each controller. It informs, and cannot fail."""
+    sizes = {effect: size for effect, size in full_sizes(scenario).items() if size}
+    pairs = [(effect, name) for effect in sizes for name in entrants]
+    found = joblib.Parallel(workers or joblib.cpu_count())(
+        joblib.delayed(find_limit)(scenario, entrants[name], effect, episodes, seed)
+        for effect, name in pairs
+    )
+    limits: dict[str, dict[str, Limit]] = {name: {} for name in entrants}
+    for (effect, name), limit in zip(pairs, found, strict=True):
+        limits[name][effect] = limit
+    rows = [
+        [
+            effect,
+            effect_size(effect, size),
+            *(_cell(effect, own[effect]) for own in limits.values()),
+        ]
+        for effect, size in sizes.items()
+    ]
+    own = next(iter(limits.values()))
+    weakest = min(own, key=lambda effect: own[effect].breaks / sizes[effect])  # type: ignore[index]
+    finding = f"Nothing that was tried breaks it, in {episodes} episodes a size on the twin."
+    if math.isfinite(own[weakest].breaks):
+        finding = (
+            f"It breaks first under {weakest}, at {effect_size(weakest, own[weakest].breaks)} where "
+            f"the envelope has {effect_size(weakest, sizes[weakest])}, in {episodes} episodes a "  # type: ignore[index]
+            "size on the twin."
+        )
+    values = {name: {k: vars(v) for k, v in each.items()} for name, each in limits.items()}
+    spans = {
+        name: {k: (v.holds, v.breaks) for k, v in each.items()} for name, each in limits.items()
+    }
+    figure = verification_plots.limits_figure(dict(sizes.items()), spans)
+    table = TextTable(["effect", "envelope", *entrants], rows)
+    return Check("Breaking points", None, finding, {"limits": values}, table, figure, False)
+
+
+def find_limit(
+    scenario: Scenario, entrant: Entrant, effect: Effect, episodes: int, seed: int
+) -> Limit:
+    """Assumes that what breaks at one size breaks at every larger one."""
+    rungs, controller = _ladder(on_twin(scenario), effect), entrant.build("twin")
+    sizes, draws = [0.0, *rungs, math.inf], Draws.of_episodes(seed, np.arange(episodes))
+
+    def holds(rung: int) -> bool:
+        try:
+            with threadpool_limits(1):
+                held = fly(rungs[sizes[rung]], controller, draws, "twin")["held"]
+        except (SimulationError, InputError):  # a wild loop, or an inertia that cannot exist
+            return False
+        return bool(held.mean() >= scenario.requirements.convergence)
+
+    low, high = 0, len(sizes) - 1
+    if effect == "goals" and holds(high - 1):  # as it usually does, and bisecting would cost more
+        low = high - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return Limit(sizes[low], sizes[high])
+
+
+def _ladder(scenario: Scenario, effect: Effect) -> dict[float, Scenario]:
+    """The scenario at each size that can be flown, smallest first."""
+    full, rungs = full_sizes(scenario)[effect], {}
+    ceiling = min(_MOST_GOALS * full, MAX_GOALS) if effect == "goals" else _CEILINGS.get(effect)
+    for multiple in MULTIPLES:
+        size = min(multiple * full, ceiling or math.inf)
+        if effect == "goals" and size < 2:
+            continue
+        try:
+            world = alone(scenario, effect, size)
+        except InputError:  # too long an episode
+            break
+        if not world.reference.is_moving:
+            world = with_duration(world, settled_steps(world))
+        rungs[full_sizes(world)[effect]] = world
+    return rungs
+
+
+def _cell(effect: str, limit: Limit) -> str:
+    holds = f"holds at {effect_size(effect, limit.holds)}"
+    if math.isinf(limit.breaks):
+        return f"{holds}, the most tried"
+    breaks = f"breaks at {effect_size(effect, limit.breaks)}"
+    return f"{holds}, {breaks}" if limit.holds else breaks
