@@ -12,7 +12,7 @@ from bsk_envs.tasks.observations import Observer
 
 
 class Policy:
-    """Fits `Controller`. With NumPy arrays it flies; with tensors it is traced."""
+    """Fits `Controller`. With NumPy arrays it flies; with others it is traced."""
 
     def __init__(
         self, scenario: Scenario, actor: Actor, origin: dict[str, str] | None = None
@@ -37,8 +37,10 @@ class Policy:
         return torque, join(action, observer_state, memory)
 
     def _act(self, observation: Array, memory: Array) -> tuple[Array, Array]:
-        if not isinstance(observation, np.ndarray):
+        if isinstance(observation, torch.Tensor):
             return self.actor(observation, memory)
+        if not isinstance(observation, np.ndarray):  # it is being recorded for export
+            return observation.through(self.actor, memory)
         with torch.inference_mode():
             outputs = self.actor(
                 *(torch.from_numpy(x.astype(np.float32)) for x in (observation, memory))

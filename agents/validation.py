@@ -15,7 +15,7 @@ _AFFORDABLE_STEPS = {"twin": 125_000, "basilisk": 2_000}
 
 
 class Validation:
-    """A policy is judged as it will be flown and paid, under its training perturbations and envelope."""
+    """A policy is judged as it will be flown and paid, in the conditions that it trains in."""
 
     def __init__(self, record: RunRecord) -> None:
         # A list of rate commands is the published test itself, so random ones stand in for it.

@@ -64,7 +64,7 @@ class Draws:
 
 @dataclass(frozen=True)
 class ChosenStarts(Draws):
-    """Episodes with a given first attitude error, inertia [kg·m²] and perhaps wheel speeds [rad/s]."""
+    """Episodes with a given first error, inertia [kg·m²] and perhaps wheel speeds [rad/s]."""
 
     q_BR: Floats
     inertia: Floats

@@ -85,7 +85,7 @@ def episode_share(scenario: Scenario, effect: Effect, draws: Draws) -> Floats:
         return share
     acts = draws.uniform("envelope acts", 1) > _CLEAN_SHARE
     acts &= draws.uniform(f"envelope {effect} acts", 1) < _EFFECT_SHARE
-    return acts * np.minimum(share / (1 - _FULL_SHARE), 1)
+    return np.where(acts, np.minimum(share / (1 - _FULL_SHARE), 1), 0.0)
 
 
 def goal_count(scenario: Scenario) -> int:

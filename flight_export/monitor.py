@@ -41,7 +41,7 @@ TRIP_SHARE = 0.98
 """The share of the rate limit that raises an alarm. `braking` and its policies cruise under it."""
 _HUGE = 1e9
 _AT_GOAL, _SLIPPING = 0.5, 0.7
-"""Shares of the requirements: within which a policy can prove itself, and past which it relapses."""
+"""Shares of the requirements: within which a policy proves itself, and past which it relapses."""
 _AGREEMENT = 0.05
 """Of the torque limit."""
 

@@ -3,31 +3,36 @@
 import io
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from typing import Any
 
 import onnx
+import onnx_ir
 import onnxscript.optimizer
 import torch
+from onnx import helper
 from onnx_ir.passes import common as passes
 from torch import Tensor
 
+from bsk_envs.arrays import Array, namespace
 from bsk_envs.measurement import Measurement
 from bsk_envs.scenario.model import Scenario
+from flight_export.recording import BATCH, Recorded, Recording
 
 SENSORS = Measurement.FIELDS[:-1]
+_OPSET, _IR_VERSION = 18, 10
 # The float32 nearest a torque limit may lie above it.
 _INSIDE_THE_LIMIT = 1 - 2**-22
 
 
-class _Graph(torch.nn.Module):
+class _Law(torch.nn.Module):
     def __init__(self, law: Callable[..., Any], networks: torch.nn.Module | None) -> None:
         super().__init__()
         self.law, self.networks = law, networks
 
-    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        fields = [*inputs[: len(SENSORS)], torch.zeros_like(inputs[1])]
+    def forward(self, *inputs: Array) -> tuple[Array, ...]:
+        fields = [*inputs[: len(SENSORS)], namespace(inputs[1]).zeros_like(inputs[1])]
         torque, *rest = self.law(Measurement(*fields), *inputs[len(SENSORS) :])
         return torque * _INSIDE_THE_LIMIT, *rest
 
@@ -40,38 +45,75 @@ def trace(
     networks: torch.nn.Module | None = None,
 ) -> onnx.ModelProto:
     """The graph of `law`: a measurement and `inputs`, by width, to `torque` and `outputs`."""
-    rest = Measurement.at_rest(scenario.spacecraft, 2)
-    sensors = [torch.tensor(getattr(rest, name), dtype=torch.float32) for name in SENSORS]
-    example = (*sensors, *(torch.zeros(2, width) for width in inputs.values()))
-    batch = torch.export.Dim("batch")
+    rest, module = Measurement.at_rest(scenario.spacecraft), _Law(law, networks)
+    widths = {name: getattr(rest, name).shape[1] for name in SENSORS} | inputs
+
+    def record(run: Callable[..., Sequence[Recorded]]) -> onnx.ModelProto:
+        recording = Recording(_torch_graph)
+        results = run(*(Recorded(recording, k, (BATCH, width)) for k, width in widths.items()))
+        return _model(recording, widths, dict(zip(["torque", *outputs], results, strict=True)))
+
+    try:
+        return record(module.forward)
+    except (AttributeError, TypeError):  # an operation that only torch's exporter knows
+        return record(lambda first, *others: first.through(module, *others))
+
+
+def _torch_graph(network: torch.nn.Module, shapes: Sequence[tuple[int, ...]]) -> onnx.GraphProto:
+    example, batch = tuple(map(torch.zeros, shapes)), torch.export.Dim("batch")
     with _quiet():
         # The exporter's own optimiser takes x + 1e-30 for x, which would let 0/0 through.
         program = torch.onnx.export(
-            _Graph(law, networks).eval(),
+            _Positional(network).eval(),
             example,
-            input_names=[*SENSORS, *inputs],
-            output_names=["torque", *outputs],
             dynamic_shapes=(tuple({0: batch} for _ in example),),
-            opset_version=18,
+            opset_version=_OPSET,
             optimize=False,
             verbose=False,
         )
         assert program is not None
         onnxscript.optimizer.inline(program.model)
         onnxscript.optimizer.fold_constants(program.model)
-        for tidy in (
-            passes.RemoveUnusedNodesPass(),
-            passes.LiftConstantsToInitializersPass(lift_all_constants=True, size_limit=0),
-            passes.DeduplicateInitializersPass(),
-            passes.CommonSubexpressionEliminationPass(),
-            passes.ClearMetadataAndDocStringPass(),
-        ):
-            tidy(program.model)
-    return _without_leftovers(program.model_proto)
+    return program.model_proto.graph
 
 
-def _without_leftovers(model: onnx.ModelProto) -> onnx.ModelProto:
-    """Drop the inputs that nothing reads, and the tracer's notes, which hold local paths."""
+class _Positional(torch.nn.Module):
+    """Gives every network one signature, and an output that is an input a name of its own."""
+
+    def __init__(self, network: torch.nn.Module) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        return tuple(each.clone() for each in self.network(*inputs))
+
+
+def _model(recording: Recording, inputs: dict[str, int], outputs: dict[str, Recorded]) -> onnx.ModelProto:
+    """Without the inputs that nothing reads, and the exporter's notes, which hold local paths."""
+
+    def described(name: str, width: int) -> onnx.ValueInfoProto:
+        return helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ["batch", width])
+
+    naming = [helper.make_node("Identity", [recording.name(y)], [k]) for k, y in outputs.items()]
+    graph = helper.make_graph(
+        [*recording.nodes, *naming],
+        "policy",
+        [described(*each) for each in inputs.items()],
+        [described(name, each.shape[1]) for name, each in outputs.items()],
+        recording.constants,
+    )
+    opsets = [helper.make_opsetid("", _OPSET)]
+    tidied = onnx_ir.from_proto(helper.make_model(graph, opset_imports=opsets, ir_version=_IR_VERSION))
+    for tidy in (
+        passes.IdentityEliminationPass(),
+        passes.RemoveUnusedNodesPass(),
+        passes.LiftConstantsToInitializersPass(lift_all_constants=True, size_limit=0),
+        passes.DeduplicateInitializersPass(),
+        passes.CommonSubexpressionEliminationPass(),
+        passes.ClearMetadataAndDocStringPass(),
+    ):
+        tidy(tidied)
+    model = onnx_ir.to_proto(tidied)
     graph = model.graph
     used = {name for node in graph.node for name in node.input} | {"state"}
     for unused in [each for each in graph.input if each.name not in used]:

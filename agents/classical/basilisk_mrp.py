@@ -24,7 +24,7 @@ _CONJUGATE = np.array([1.0, -1, -1, -1])
 class _Chain:
     """attTrackingError, then `modules`, the last of which commands the torque.
 
-    One chain serves a whole batch, a row at a time. The back end's rwMotorTorque spreads the result.
+    One chain serves a whole batch, a row at a time. The back end's rwMotorTorque spreads it.
     """
 
     def __init__(self, scenario: Scenario, *modules: Any) -> None:

@@ -125,7 +125,7 @@ class Guidance:
         if model.ramp_time:  # the drives go on pushing while they ramp down
             level = transform(belief.level + bias, model.loading)
             tail = level * namespace(level).abs(level) * (model.ramp_time / 2)
-            impulse = impulse + transform(tail, np.linalg.pinv(model.loading))
+            impulse = impulse + transform(tail, model.unloading)
         change = nutation.averaged(apply(nutation.lightness, impulse), delay)
         bent = 2 * nutation.mean_turn(apply(nutation.lightness, moment), delay) / (delay + 1e-9)
         return belief.omega + change, delay * belief.omega + bent

@@ -61,6 +61,7 @@ class Identifier:
     def __init__(self, scenario: Scenario, model: BodyModel) -> None:
         self._model, period = model, model.period
         self._ways = _prior_deviations(scenario, model)
+        self._to_fit = np.linalg.pinv(self._ways).astype(float)
         self._regressors = self._ways.reshape(6, 3, 3).transpose(2, 1, 0).reshape(3, 18)
         mean = np.einsum("ia,ij,ja->a", model.axes, model.inertia, model.axes)
         least = np.maximum(mean - (model.high - model.low) / 2, 0.01 * mean)
@@ -77,7 +78,7 @@ class Identifier:
     def inertia(self, state: Array) -> Array:
         """The hub's tensor [kg·m²], rows side by side. It is always positive definite.
 
-        A moment that is still in doubt is taken light, since too much gain is worse than too little.
+        A moment still in doubt is taken light, since too much gain is worse than too little.
         """
         model, xp = self._model, namespace(state)
         fitted = transform(state[:, :6], self._ways) + like(model.inertia.ravel(), state)
@@ -128,7 +129,7 @@ class Identifier:
         )
         inertia, delay = self.inertia(state), self.delay(state)
         # The surprise belongs to the values in use, which may be clipped ones.
-        used = transform(inertia - like(model.inertia.ravel(), state), np.linalg.pinv(self._ways))
+        used = transform(inertia - like(model.inertia.ravel(), state), self._to_fit)
         used = join(used, (delay - model.delay) / self._delay_deviation)
         averages = is_sound * join(rows, apply(rows, used) - surprise, expected)
         if self._averaged:

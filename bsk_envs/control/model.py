@@ -54,6 +54,8 @@ class BodyModel:
             self.loading = allocation_matrix(craft.wheel_axes) / craft.wheel_values("max_torque")
             self.spin_up = allocation_matrix(craft.wheel_axes) / craft.wheel_values("inertia")
 
+        self.unloading = np.linalg.pinv(self.loading).astype(float)
+
         self.attitude_noise = max(
             service["attitude-noise"], sensors.attitude_noise, _LEAST_NOISE * required.angle
         )

@@ -218,7 +218,7 @@ class Navigator:
         model = self._model
         if not model.ramp_time:
             return torque, torque
-        reach, unloading = model.period / model.ramp_time, np.linalg.pinv(model.loading)
+        reach, unloading = model.period / model.ramp_time, model.unloading
         change = within(transform(torque - level, model.loading), -reach, reach)
         level = level + transform(change, unloading)
         lost = change * namespace(change).abs(change) / (2 * reach)
@@ -247,7 +247,7 @@ class Navigator:
     def _rate_before(
         self, last: SimpleNamespace, mean_rate: Array, change: Array
     ) -> tuple[Array, Array]:
-        """The last rate and the modes' state then. A wild first gyro reading must not start those."""
+        """The last rate and the modes' state then. A wild first gyro reading must not stir them."""
         if not self._modes.state_size or self._model.is_rate:
             return last.omega, last.modes
         inferred = mean_rate - change / 2

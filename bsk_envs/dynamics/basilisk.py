@@ -53,7 +53,7 @@ class BasiliskDynamics:
             self.simulations, motor_torques.tolist(), body_torque.tolist(), spans, strict=False
         )
         try:
-            rows = np.array([one.advance(*command) for one, *command in commands])
+            rows = np.array([one.advance(u, L, span) for one, u, L, span in commands])
         except RuntimeError as error:
             raise SimulationError(f"Basilisk stopped: {error}") from error
         (self.state,) = self._to_state(rows, self.state)

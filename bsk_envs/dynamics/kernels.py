@@ -46,7 +46,7 @@ def advance(
     steps: Floats,
     substeps: int,
 ) -> Floats:
-    """The states after `substeps` RK4 steps, each episode's of `steps` s, under constant commands."""
+    """The states after `substeps` RK4 steps of each episode's `steps` s, at constant commands."""
     result = np.empty_like(state)
     for first in range(0, len(state), BLOCK):
         rows = slice(first, first + BLOCK)

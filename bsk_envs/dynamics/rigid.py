@@ -35,7 +35,7 @@ def advance(
     steps: Floats,
     substeps: int,
 ) -> Floats:
-    """The states after `substeps` RK4 steps, each episode's of `steps` s, under constant commands."""
+    """The states after `substeps` RK4 steps of each episode's `steps` s, at constant commands."""
     result, wheels = np.empty_like(state), len(plant.wheel_inertia)
     work = np.zeros((_STATE + 7 + wheels, BLOCK))
     flat, x, step = work.ravel(), work[_STATE:], work[_STEP]

@@ -1,7 +1,7 @@
 """A policy that steers the braking law: it bends the rate that the law asks for.
 
 The law keeps the filters, the rate loop and every cap, and holds the goal alone. So a policy starts
-out as good as the law, and cannot learn its way past a rate limit or into a limit cycle at the goal.
+out as good as the law, and cannot learn its way past a rate limit or into a limit cycle.
 """
 
 import numpy as np

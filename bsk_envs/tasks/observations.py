@@ -53,8 +53,8 @@ class Observer:
         is_guided = scenario.observation.name == "guided"
         self._guide = GuidedObservation(scenario) if is_guided else None
         self.plan_size = self._guide.plan_size if self._guide else 0
-        errors, context = ([], [self._guide]) if self._guide else _blocks(scenario)
-        self._blocks: list[Any] = [*errors, *context]
+        errors, context = ([], []) if self._guide else _blocks(scenario)
+        self._blocks: list[Any] = [self._guide] if self._guide else [*errors, *context]
         self._widths = [self._estimator.state_size if self._estimator else 0]
         self._widths += [block.state_size for block in self._blocks]
         self.state_size = sum(self._widths)

@@ -135,7 +135,8 @@ def envelope_table(comparison: "Comparison") -> TextTable:
     name, rows = headline(next(iter(comparison.metrics.values()))), []
     for condition, group in comparison.envelope.items():
         cells = [
-            f"{percent(m['held'].mean())}, {number(m[name].mean())}, {number(m['effort_nms'].mean(), 3)}"
+            f"{percent(m['held'].mean())}, {number(m[name].mean())}, "
+            f"{number(m['effort_nms'].mean(), 3)}"
             for m in group.values()
         ]
         size = effect_size(condition, sizes[condition]) if condition in sizes else "random"

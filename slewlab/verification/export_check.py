@@ -13,7 +13,7 @@ _NAME = "Agreement"
 
 
 def agreement(entrant: Entrant, needs_c: bool = True) -> Check:
-    """Passes if ONNX follows the trained policy, where that is at hand, and compiled C follows ONNX."""
+    """Passes if ONNX follows the trained policy, where that is at hand, and C follows ONNX."""
     if entrant.source is None:
         finding = "Nothing to compare: only a policy's own file or run folder is exported."
         return Check(_NAME, None, finding, required=False)

@@ -89,7 +89,8 @@ def _tabulate(
 
 def _count(groups: dict[str, Metrics], short: list[str], where: str) -> str:
     episodes = len(next(iter(groups.values()))["held"])
-    return f"{len(groups) - len(short)} of {len(groups)} are withstood in {episodes} episodes each{where}"
+    withstood = len(groups) - len(short)
+    return f"{withstood} of {len(groups)} are withstood in {episodes} episodes each{where}"
 
 
 def worst_start(scenario: Scenario, entrant: Entrant, seed: int, backend: str) -> Check:

@@ -40,6 +40,8 @@ def breaking_points(
 ) -> Check:
     """Bisects each effect on the twin for each controller. It informs, and cannot fail."""
     sizes = {effect: size for effect, size in full_sizes(scenario).items() if size}
+    if not sizes:
+        return Check("Breaking points", None, "The envelope has no effect.", required=False)
     pairs = [(effect, name) for effect in sizes for name in entrants]
     found = joblib.Parallel(workers or joblib.cpu_count())(
         joblib.delayed(find_limit)(scenario, entrants[name], effect, episodes, seed)
@@ -57,14 +59,12 @@ def breaking_points(
         for effect, size in sizes.items()
     ]
     own = next(iter(limits.values()))
-    weakest = min(own, key=lambda effect: own[effect].breaks / sizes[effect])  # type: ignore[index]
-    finding = f"Nothing that was tried breaks it, in {episodes} episodes a size on the twin."
+    weakest = min(sizes, key=lambda effect: own[effect].breaks / sizes[effect])
+    finding = "Nothing that was tried breaks it"
     if math.isfinite(own[weakest].breaks):
-        finding = (
-            f"It breaks first under {weakest}, at {effect_size(weakest, own[weakest].breaks)} where "
-            f"the envelope has {effect_size(weakest, sizes[weakest])}, in {episodes} episodes a "  # type: ignore[index]
-            "size on the twin."
-        )
+        breaks, size = (effect_size(weakest, x) for x in (own[weakest].breaks, sizes[weakest]))
+        finding = f"It breaks first under {weakest}, at {breaks} where the envelope has {size}"
+    finding += f", in {episodes} episodes a size on the twin."
     values = {name: {k: vars(v) for k, v in each.items()} for name, each in limits.items()}
     spans = {
         name: {k: (v.holds, v.breaks) for k, v in each.items()} for name, each in limits.items()

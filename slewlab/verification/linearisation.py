@@ -1,4 +1,4 @@
-"""The sampled loop linearised at the goal: its eigenvalues, and its gain, delay and disk margins."""
+"""The sampled loop linearised at the goal: its poles, and its gain, delay and disk margins."""
 
 import math
 from collections import deque
