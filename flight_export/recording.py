@@ -57,7 +57,9 @@ class Recording:
         self.nodes += graph.node
         self.constants += graph.initializer
         widths = (each.type.tensor_type.shape.dim[1].dim_value for each in graph.output)
-        return [Recorded(self, y.name, (BATCH, w)) for y, w in zip(graph.output, widths, strict=True)]
+        return [
+            Recorded(self, y.name, (BATCH, w)) for y, w in zip(graph.output, widths, strict=True)
+        ]
 
 
 def _elementwise(kind: str, function: Callable[..., Any], reflected: bool = False) -> Any:
@@ -69,7 +71,9 @@ def _elementwise(kind: str, function: Callable[..., Any], reflected: bool = Fals
         if all(each.constant is not None for each in operands):
             return first.new_tensor(function(*(each.constant for each in operands)))
         if kind == "Where" and operands[0].constant is not None:
-            operands[0] = first.recording.node("Cast", operands[0].shape, operands[0], to=onnx.TensorProto.BOOL)
+            operands[0] = first.recording.node(
+                "Cast", operands[0].shape, operands[0], to=onnx.TensorProto.BOOL
+            )
         shape = np.broadcast_shapes(*(each.shape for each in operands))
         return first.recording.node(kind, shape, *operands)
 

@@ -88,7 +88,9 @@ class _Positional(torch.nn.Module):
         return tuple(each.clone() for each in self.network(*inputs))
 
 
-def _model(recording: Recording, inputs: dict[str, int], outputs: dict[str, Recorded]) -> onnx.ModelProto:
+def _model(
+    recording: Recording, inputs: dict[str, int], outputs: dict[str, Recorded]
+) -> onnx.ModelProto:
     """Without the inputs that nothing reads, and the exporter's notes, which hold local paths."""
 
     def described(name: str, width: int) -> onnx.ValueInfoProto:
@@ -103,7 +105,9 @@ def _model(recording: Recording, inputs: dict[str, int], outputs: dict[str, Reco
         recording.constants,
     )
     opsets = [helper.make_opsetid("", _OPSET)]
-    tidied = onnx_ir.from_proto(helper.make_model(graph, opset_imports=opsets, ir_version=_IR_VERSION))
+    tidied = onnx_ir.from_proto(
+        helper.make_model(graph, opset_imports=opsets, ir_version=_IR_VERSION)
+    )
     for tidy in (
         passes.IdentityEliminationPass(),
         passes.RemoveUnusedNodesPass(),

@@ -23,7 +23,7 @@ from bsk_envs.arrays import (
 )
 from bsk_envs.control.guidance import Guidance
 from bsk_envs.control.layout import Layout
-from bsk_envs.control.model import BodyModel
+from bsk_envs.control.model import BodyModel, turned
 from bsk_envs.control.navigation import HEALTHY, Belief, Health, Navigator
 from bsk_envs.control.nutation import Nutation
 from bsk_envs.limits import TorqueLimits
@@ -112,6 +112,8 @@ class BrakingLaw:
 
         # Past the limits, first keep the present rate, and spend what is left on the error.
         keeping = attitude.cross(plan.omega, plan.momentum) + plan.feed_forward
+        if model.misalignment:
+            torque, keeping = (turned(each, -plan.misalignment) for each in (torque, keeping))
         keeping = keeping / greater(model.load(keeping) / _MOST_GYROSCOPIC, 1.0)
         kept, more = transform(keeping, model.loading), transform(torque - keeping, model.loading)
         overload = largest(xp.abs(more) / (1 - sign(more) * kept))

@@ -55,6 +55,7 @@ class Guidance:
             overreach=1,
             wheel_speeds=len(model.max_speed),
             feed_forward=3,
+            misalignment=3 * bool(model.misalignment),
             horizon=1,
             slewing=1,
         )
@@ -107,6 +108,7 @@ class Guidance:
             overreach=belief.overreach,
             wheel_speeds=belief.wheel_speeds,
             feed_forward=feed_forward,
+            misalignment=belief.misalignment,
             horizon=horizon,
             slewing=slewing,
         ), state

@@ -1,4 +1,4 @@
-"""The inertia tensor and the delay, learned in flight by recursive least squares.
+"""The inertia tensor, the delay and the torque's misalignment, learned by recursive least squares.
 
 Over a period the hub's momentum changes by a known impulse, whatever the body does in between. That
 balance is linear in the tensor's six values, and in the delay while it stays within one period.
@@ -27,8 +27,6 @@ from bsk_envs.control.layout import Layout
 from bsk_envs.control.model import BodyModel, diagonal
 from bsk_envs.scenario.model import Scenario
 
-_COUNT = 7
-"""Three moments, three products and the delay, each in units of its prior deviation."""
 _SIGNAL_TO_NOISE = 20.0
 """A body that gains less rate than this many gyro deviations in a period is averaged for longer."""
 _MODEL_ERROR = 0.01
@@ -38,8 +36,11 @@ _LEAST_EXCITATION = 0.03
 _OUTLIER = 4.0
 _FORGETTING = 1e-4
 """The share of the prior variance that a telling period gives back, so that a bad fit can heal."""
+_MOST_TURN = 0.7
 _MOST_CORRELATION = 0.8
 """Products within this share of the moments keep the tensor positive definite."""
+_CROSS_MATRIX = np.cross(np.eye(3)[:, None], np.eye(3)[None]).transpose(0, 2, 1).reshape(3, 9)
+"""A vector v times this is the matrix of v × (...), rows side by side."""
 
 
 def _prior_deviations(scenario: Scenario, model: BodyModel) -> Floats:
@@ -56,7 +57,10 @@ def _prior_deviations(scenario: Scenario, model: BodyModel) -> Floats:
 
 
 class Identifier:
-    """Its state holds the fit and how far its covariance has shrunk, so it starts as zeros."""
+    """Fits three moments, three products, the delay and any turn, over their prior deviations.
+
+    Its state holds the fit and how far its covariance has shrunk, so it starts as zeros.
+    """
 
     def __init__(self, scenario: Scenario, model: BodyModel) -> None:
         self._model, period = model, model.period
@@ -71,8 +75,9 @@ class Identifier:
         self._delay_deviation = max(model.delay_spread / 2, 0.2 * period)
         gain = model.scales.acceleration.min() * period / model.gyro_noise
         self._averaging = min(1.0, float(gain) / _SIGNAL_TO_NOISE)
-        self._averaged = 3 * (_COUNT + 2) * (self._averaging < 1)
-        self._layout = Layout(fit=_COUNT, learned=_COUNT**2, averages=self._averaged)
+        self._count = 7 + 3 * bool(model.misalignment)
+        self._averaged = 3 * (self._count + 2) * (self._averaging < 1)
+        self._layout = Layout(fit=self._count, learned=self._count**2, averages=self._averaged)
         self.state_size = self._layout.size
 
     def inertia(self, state: Array) -> Array:
@@ -97,7 +102,8 @@ class Identifier:
 
     def _variances(self, state: Array) -> Array:
         """The share of each principal moment's prior variance that is left."""
-        diagonal_entries = np.eye(_COUNT**2)[:, : 3 * (_COUNT + 1) : _COUNT + 1]
+        stride = self._count + 1
+        diagonal_entries = np.eye(self._count**2)[:, : 3 * stride : stride]
         return within(1 - transform(self._layout.split(state).learned, diagonal_entries), 0.0, 1.0)
 
     def delay(self, state: Array) -> Array:
@@ -106,31 +112,43 @@ class Identifier:
         delay = model.delay + self._delay_deviation * state[:, 6:7]
         return within(delay, 0.0, 0.999 * model.pending * model.period)
 
+    def misalignment(self, state: Array) -> Array:
+        """The turn [rad] from a commanded torque to the one that acts; no columns if not fitted."""
+        turn = state[:, 7 : self._count]
+        if not self._model.misalignment:
+            return turn
+        return within(self._model.misalignment * turn, -_MOST_TURN, _MOST_TURN)
+
     def update(
         self,
         state: Array,
         rates: tuple[Array, Array],
         turn_dcm: Array,
-        impulses: tuple[Array, Array, Array],
+        impulses: tuple[Array, Array, Array, Array],
         momentum: Array,
         is_sound: Array,
     ) -> tuple[Array, Array]:
         """The next state, and a column that is 1 where the body was driven hard enough to tell.
 
         `rates` are the last and the present one. `impulses` [N·m·s] are what the present fit
-        expects, what it fails to explain, and how the first grows with a second of delay.
+        expects, what it fails to explain, the actuators' part, and its growth with a second's delay.
         """
         model, xp, parts = self._model, namespace(state), self._layout.split(state)
-        expected, surprise, by_delay = impulses
+        expected, surprise, driven, by_delay = impulses
         before, now = (xp.reshape(transform(x, self._regressors), (-1, 3, 6)) for x in rates)
         rows = now - xp.reshape(turn_dcm, (-1, 3, 3)) @ before
-        rows = xp.reshape(
-            join(rows, -self._delay_deviation * by_delay[:, :, None]), (-1, 3 * _COUNT)
-        )
+        rows = join(rows, -self._delay_deviation * by_delay[:, :, None])
         inertia, delay = self.inertia(state), self.delay(state)
         # The surprise belongs to the values in use, which may be clipped ones.
         used = transform(inertia - like(model.inertia.ravel(), state), self._to_fit)
         used = join(used, (delay - model.delay) / self._delay_deviation)
+        if model.misalignment:
+            by_turn = xp.reshape(transform(driven, model.misalignment * _CROSS_MATRIX), (-1, 3, 3))
+            rows, used = (
+                join(rows, by_turn),
+                join(used, self.misalignment(state) / model.misalignment),
+            )
+        rows = xp.reshape(rows, (-1, 3 * self._count))
         averages = is_sound * join(rows, apply(rows, used) - surprise, expected)
         if self._averaged:
             averages = blend(self._averaging, parts.averages, averages)
@@ -143,17 +161,17 @@ class Identifier:
         weights = is_sound * within(xp.abs(expected) / least - 1, 0.0, 1.0)
         noise = noise + _MODEL_ERROR * full
         variances = noise * noise / self._averaging
-        fit, identity = parts.fit, like(np.eye(_COUNT).ravel(), state)
+        fit, identity = parts.fit, like(np.eye(self._count).ravel(), state)
         covariance = identity - parts.learned
         for axis in range(3):
-            row, own = rows[:, _COUNT * axis : _COUNT * (axis + 1)], slice(axis, axis + 1)
+            row, own = rows[:, self._count * axis : self._count * (axis + 1)], slice(axis, axis + 1)
             reach, error = apply(covariance, row), targets[:, own] - dot(row, fit)
             spread = xp.abs(dot(row, reach)) + variances[:, own]
             gain = weights[:, own] / greater(spread, error * error / _OUTLIER**2)
             fit = fit + gain * error * reach
             reach = reach * xp.sqrt(gain)
             covariance = covariance - xp.reshape(
-                reach[:, :, None] * reach[:, None, :], (-1, _COUNT**2)
+                reach[:, :, None] * reach[:, None, :], (-1, self._count**2)
             )
         excited = xp.max(weights, axis=-1, keepdims=True)
         learned = identity - covariance

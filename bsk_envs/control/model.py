@@ -16,8 +16,13 @@ _SLOW_MODE = 1.0
 """A mode that turns further than this [rad] in a period cannot be followed, and counts as rigid."""
 _LEAST_NOISE = 0.01
 """Of the requirements: what the filters assume where a scenario says that there is none."""
-_HOLD_PERIODS, _HOLD_DELAYS = 2.6, 1.0
-"""The hold's horizon, in periods and delays: enough for 6 dB, and for a delay not yet learned."""
+_CALM_HOLD = (2.6, 2.5)
+"""The hold's horizon in periods, on top of the delay, and the disturbance observer's in horizons.
+
+They leave 6 dB of margin, and room for a delay that has not been learned yet.
+"""
+_STIFF_HOLD = (1.8, 6.0)
+"""The same against a noisy torque, which takes a quicker loop and misleads a quick observer."""
 _HOLD_NOISE_TORQUE = 0.05
 """The share of the torque limit that gyro noise may stir in the hold."""
 
@@ -56,6 +61,9 @@ class BodyModel:
 
         self.unloading = np.linalg.pinv(self.loading).astype(float)
 
+        is_turned = "torque-misalignment" in required.perturbations
+        self.misalignment = is_turned * scenario.perturbations.torque_misalignment / math.sqrt(3)
+        """One deviation [rad] of the torque's turn about each axis, where that must be borne."""
         self.attitude_noise = max(
             service["attitude-noise"], sensors.attitude_noise, _LEAST_NOISE * required.angle
         )
@@ -69,15 +77,29 @@ class BodyModel:
         """The delay to expect until it has been measured."""
         self.pending = math.ceil((known + max(service["delay"], period)) / period - 1e-9)
         """The most periods that a command is allowed to take."""
+        periods, horizons = _STIFF_HOLD if "torque-noise" in required.perturbations else _CALM_HOLD
         self.hold_horizon = max(
-            _HOLD_PERIODS * period + _HOLD_DELAYS * (service["delay"] + known),
+            periods * period + service["delay"] + known,
             self.gyro_noise / (_HOLD_NOISE_TORQUE * float(scales.acceleration.min())),
             drives.ramp_time / 2,
         )
+        # An observer as quick as a mode would cancel the damping that the hold gives it.
+        frequencies = np.sqrt(craft.modal_stiffness)
+        self.disturbance_time = max(horizons * self.hold_horizon, *(2 / frequencies), 0.0)
 
     def load(self, torque: Array) -> Array:
         """A column with the busiest actuator's share of its limit."""
         return largest(namespace(torque).abs(transform(torque, self.loading)))
+
+
+def turned(torques: Array, turn: Array) -> Array:
+    """Vectors, side by side, each turned by a rotation vector; as they are if it has no columns."""
+    if not turn.shape[1]:
+        return torques
+    q = attitude.from_rotation_vector(-turn)
+    return join(
+        *(attitude.to_body(q, torques[:, k : k + 3]) for k in range(0, torques.shape[1], 3))
+    )
 
 
 def inverse(flat: Array) -> tuple[Array, Array]:

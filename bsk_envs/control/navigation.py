@@ -1,5 +1,6 @@
 """From measurements and past commands to what the law believes about the spacecraft."""
 
+import math
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from bsk_envs.arrays import (
     below,
     blend,
     detached,
+    greater,
     join,
     largest,
     like,
@@ -23,13 +25,11 @@ from bsk_envs.arrays import (
 )
 from bsk_envs.control.identification import Identifier
 from bsk_envs.control.layout import Layout
-from bsk_envs.control.model import BodyModel, inverse
+from bsk_envs.control.model import BodyModel, diagonal, inverse, turned
 from bsk_envs.control.sensing import GyroFilter, ModalObserver, TachometerFilter, TrackerFilter
 from bsk_envs.measurement import Measurement
 from bsk_envs.scenario.model import Scenario
 
-_DISTURBANCE_HORIZONS = 2.5
-"""The disturbance observer's time constant, in hold horizons. A quicker one costs margin."""
 _MOST_DISTURBANCE = 0.5
 """Of the torque limit, so that a full wheel cannot wind the observer up."""
 _NEARLY_FULL = 0.98
@@ -63,6 +63,8 @@ class Belief:
     delay: Array
     disturbance: Array
     """The steady torque that the model leaves out."""
+    misalignment: Array
+    """The turn from a commanded torque to the one that acts, where the law fits it."""
     commands: Array
     """The torques on their way, newest first, as the drives will make them."""
     level: Array
@@ -99,10 +101,8 @@ class Navigator:
             identifier=self._identifier.state_size,
         )
         self.state_size = self._layout.size
-        # An observer as quick as a mode would cancel the damping that the hold gives it.
-        frequencies = np.sqrt(scenario.spacecraft.modal_stiffness)
-        slowest = max(_DISTURBANCE_HORIZONS * model.hold_horizon, *(2 / frequencies), 0.0)
-        self._disturbance_gain = model.period / slowest
+        self._most_change = math.pi / model.period
+        self._disturbance_gain = model.period / model.disturbance_time
 
     def __call__(
         self, m: Measurement, torque: Array, state: Array, health: Health = HEALTHY
@@ -115,7 +115,8 @@ class Navigator:
         lightness = inverse(inertia)[0]
         made, level = self._ramp(torque, last.level)
         commands = join(made, last.commands)
-        acted, by_delay = self._acted(commands, self._identifier.delay(fitted))
+        acting = turned(commands, self._identifier.misalignment(fitted))
+        acted, by_delay = self._acted(acting, self._identifier.delay(fitted))
         impulse = period * (acted + detached(last.disturbance))
 
         turn, q_turn = self._turn(m, last, started)
@@ -137,10 +138,14 @@ class Navigator:
 
         q_BN, omega, is_sound, own = m.q_BN, m.omega_BN_B, started * health.is_steady, {}
         if not model.is_rate:
-            slack = detached(self._slack(commands, mean_rate, last.stored))
+            reach = period * self._identifier.overreach(fitted) / diagonal(inertia)
+            slack = detached(self._slack(commands, mean_rate, last.stored, reach))
             change = apply(lightness, expected)
+            # A rate that is inferred from this must not feed on its own gyroscopic term.
+            change = change / greater(norm(change) / self._most_change, 1.0)
             # What the mean of the two ends' rates should be, on a path that nutation bends.
-            chord = mean_rate + period / 12 * apply(lightness, attitude.cross(momentum, change))
+            bend = period / 12 * apply(lightness, attitude.cross(momentum, change))
+            chord = mean_rate + bend / greater(norm(bend) / self._most_change, 1.0)
             omega, trust, gyro = self._gyro(
                 omega, chord, change, slack, started, health.has_gyro, detached(last.gyro)
             )
@@ -163,7 +168,7 @@ class Navigator:
             fitted,
             (before, omega),
             turn_dcm,
-            (expected, surprise, period * by_delay),
+            (expected, surprise, period * acted, period * by_delay),
             momentum,
             is_sound,
         )
@@ -176,6 +181,7 @@ class Navigator:
         disturbance = detached(within(last.disturbance + learned, -most, most))
 
         inertia = self._identifier.inertia(fitted)
+        misalignment = self._identifier.misalignment(fitted)
         momentum = apply(inertia, omega) + stored
         modal_torque, shaking, vibration = 0 * omega, 0 * started, omega[:, :0]
         if self._modes.state_size:
@@ -195,7 +201,8 @@ class Navigator:
             overreach=self._identifier.overreach(fitted),
             delay=self._identifier.delay(fitted),
             disturbance=disturbance,
-            commands=commands[:, :-3],
+            misalignment=misalignment,
+            commands=turned(commands[:, :-3], misalignment),
             level=level,
             modal_torque=modal_torque,
             shaking=shaking,
@@ -206,7 +213,7 @@ class Navigator:
             seasoned=started,
             omega=omega,
             stored=stored,
-            commands=belief.commands,
+            commands=commands[:, :-3],
             level=level,
             disturbance=disturbance,
             identifier=fitted,
@@ -256,12 +263,13 @@ class Navigator:
         correction = is_wild * (inferred - last.omega)
         return last.omega + correction, last.modes + self._modes.at_rest(correction)
 
-    def _slack(self, commands: Array, mean_rate: Array, stored: Array) -> Array:
-        """How far the mean of two gyro readings can be from the mean rate between them [rad/s]."""
+    def _slack(self, commands: Array, mean_rate: Array, stored: Array, reach: Array) -> Array:
+        """How far the mean of two gyro readings can be from the mean rate between them [rad/s].
+
+        `reach` is the most rate that a unit of torque may give each axis in a period.
+        """
         model = self._model
         # The torque may change anywhere in the period, and the rate swings round as it nutates.
-        reach = np.tile(model.period / model.lightest, model.pending)
-        jolt = norm((commands[:, 3:] - commands[:, :-3]) * like(reach, commands))
-        swing = model.period * (norm(stored) / model.lightest.min() + norm(mean_rate))
-        pushed = norm(commands[:, :3] * like(reach[:3], commands))
-        return jolt / 6 + swing * (norm(mean_rate) + pushed) / 4
+        jolt = norm((commands[:, 3:] - commands[:, :-3]) * join(*[reach] * model.pending))
+        swing = norm(stored) * largest(reach) + model.period * norm(mean_rate)
+        return jolt / 6 + swing * (norm(mean_rate) + norm(commands[:, :3] * reach)) / 4

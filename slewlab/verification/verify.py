@@ -139,7 +139,9 @@ def verify(
         entrants = {entrant.name: entrant, "braking": resolve("braking", service)}
         return checks.breaking_points(loaded, entrants, math.ceil(count / 3), seed, workers)
 
-    perturbed: dict[str, Scenario] = dict(zip(PERTURBATIONS, under_each_perturbation(own), strict=True))
+    perturbed: dict[str, Scenario] = dict(
+        zip(PERTURBATIONS, under_each_perturbation(own), strict=True)
+    )
     stages: dict[str, Callable[[], Check]] = {
         "Monte Carlo": lambda: checks.monte_carlo(
             own, entrant.name, *fly([(own, entrant)], count, backend=backend)
