@@ -41,6 +41,7 @@ bench: install
 
 results: install
 	$(BIN)/python -m benchmarks.results
+	$(BIN)/python -m benchmarks.service
 	$(BIN)/python -m benchmarks.evidence
 	$(BIN)/python -m benchmarks.trained demo own-spacecraft effort
 

@@ -18,9 +18,12 @@ class Validation:
     """A policy is judged as it will be flown and paid, in the conditions that it trains in."""
 
     def __init__(self, record: RunRecord) -> None:
-        # A list of rate commands is the published test itself, so random ones stand in for it.
+        # A list of rate commands is the published test itself, so others stand in for it: random
+        # ones, or across the envelope, where the last needs time to hold, varied ones.
         reference = record.scenario.reference
-        reference = reference.model_copy(update={"randomise": reference.is_rate})
+        reference = reference.model_copy(
+            update={"randomise": reference.is_rate and not record.training.envelope.active}
+        )
         self.scenario = record.training.model_copy(
             update={"reward": record.scenario.reward, "reference": reference}
         )

@@ -10,9 +10,11 @@ from benchmarks.flights import SEED, coarse, table
 from benchmarks.page import rewrite
 from bsk_envs import Scenario, attitude
 from bsk_envs.draws import Draws
+from bsk_envs.envelope import episode_steps, full_sizes, together
 from bsk_envs.world import World
 from slewlab.catalogue import PRETRAINED_FOLDER
 from slewlab.reports.tables import number
+from slewlab.verification.verify import Verification
 
 
 def verified() -> str:
@@ -20,11 +22,9 @@ def verified() -> str:
     rows = []
     pairs = [(name, "pretrained") for name in slewlab.list_scenarios()]
     for name, controller in [*pairs, ("innocube", "pretrained:innocube-ppo")]:
-        is_rate = name.endswith("rate")
-        changes = {"timing.integration_step": 0.05} if is_rate else coarse(name)
-        result = slewlab.verify(name, controller, seed=SEED, overrides=changes)
+        result = slewlab.verify(name, controller, seed=SEED, overrides=coarse(name))
         found = result.summary()["checks"]
-        failed = [check.name for check in result.checks if not check.passed]
+        failed = [check.name for check in result.checks if check.stands_in_the_way]
         loops = [each for each in found["Linear margins"].values() if isinstance(each, dict)]
         gain = min(abs(db) for loop in loops for db in loop["gain_margin_db"] if db is not None)
         rows.append(
@@ -33,28 +33,41 @@ def verified() -> str:
                 f"FAIL: {', '.join(failed)}" if failed else "pass",
                 f"{gain:.1f}",
                 number(min(loop["delay_margin_s"] or np.inf for loop in loops), 2),
+                f"{min(loop['disk_phase_margin_deg'] for loop in loops):.0f}",
+                _first_break(result),
                 f"{found['Agreement'].get('c_to_onnx', np.nan):.0e}",
                 str(count_trips(name, controller, 1000)),
             ]
         )
+        print(rows[-1], flush=True)
     header = [
         "policy",
         "`verify`",
         "gain margin (dB)",
         "delay margin (s)",
+        "disk phase margin (°)",
+        "breaks first under",
         "C against ONNX",
         "monitor trips",
     ]
     return table(rows, header)
 
 
+def _first_break(result: Verification) -> str:
+    limits = next(iter(result.summary()["checks"]["Breaking points"]["limits"].values()))
+    sizes = full_sizes(result.scenario)
+    multiples = {k: v["breaks"] / sizes[k] for k, v in limits.items() if v["breaks"]}
+    weakest = min(multiples, key=lambda effect: multiples[effect], default=None)
+    return f"{weakest} × {multiples[weakest]:.2g}" if weakest else "nothing tried"
+
+
 def count_trips(name: str, controller: str, episodes: int) -> int:
-    """The number of nominal episodes on the twin in which the backup law flew at all."""
-    scenario = slewlab.load_scenario(name)
+    """In how many episodes on the twin, under all effects together, the backup law flew at all."""
+    scenario = together(slewlab.load_scenario(name))
     monitored = slewlab.make_controller(f"{controller}+monitor", scenario, "twin")
     world, draws = World(scenario, episodes, "twin"), Draws.of_episodes(SEED, range(episodes))
     tripped = np.zeros(episodes, bool)
-    for instant in closed_loop(world, monitored, draws, scenario.timing.steps):
+    for instant in closed_loop(world, monitored, draws, episode_steps(scenario)):
         tripped |= instant.state[:, 0] != 0
     return int(tripped.sum())
 

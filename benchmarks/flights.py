@@ -1,16 +1,26 @@
 """What the control benchmarks share: how episodes are flown, and how a row is printed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
 import slewlab
-from agents.metrics import Metrics
+from agents.metrics import SHARES, Metrics
+from bsk_envs import Scenario
+from bsk_envs.arrays import Floats
+from bsk_envs.envelope import conditions, together
 from slewlab import statistics
+from slewlab.campaign import fly_all
+from slewlab.controllers import resolve
 from slewlab.reports.tables import LABELS, TextTable, number, percent
 
 SEED = 2026
 STEPS = {"largesat": 0.5, "envisat": 0.5, "envisat-flex": 0.5}
-STEPS |= {"cubesat6u-slerp": 0.1, "cubesat6u-squad": 0.1}
+STEPS |= {
+    "cubesat6u-slerp": 0.1,
+    "cubesat6u-squad": 0.1,
+    "cubesat-rate": 0.05,
+    "pyramid-rate": 0.025,
+}
 """Basilisk's integration steps [s], longer than the presets' own. The page shows the effect."""
 
 
@@ -27,9 +37,29 @@ def fly(
     return slewlab.compare(scenario, controllers, episodes=episodes, seed=SEED, **options)
 
 
+def across(
+    scenario: Scenario,
+    controllers: Mapping[str, Any],
+    episodes: int,
+    only: Container[str] | None = None,
+) -> dict[str, dict[str, Metrics]]:
+    """What `compare --envelope` flies in Basilisk, or `only` those of its conditions."""
+    entrants = [resolve(each, together(scenario, "mixed")) for each in controllers.values()]
+    worlds = {k: v for k, v in conditions(scenario).items() if only is None or k in only}
+    flights = [(world, entrant) for world in worlds.values() for entrant in entrants]
+    results = iter(fly_all(flights, episodes, SEED, "basilisk"))
+    return {condition: {name: next(results) for name in controllers} for condition in worlds}
+
+
+def paired_gain(ours: Floats, theirs: Floats) -> str:
+    """The mean difference over the same episodes, and half its 95 % interval, in % of theirs."""
+    low, high = (100 * x / theirs.mean() for x in statistics.mean_interval(ours - theirs))
+    return f"{(low + high) / 2:+.1f} ± {(high - low) / 2:.1f} %"
+
+
 def cell(metrics: Metrics, name: str) -> str:
     """A mean with half its 95 % interval."""
-    if name == "converged":
+    if name in SHARES:
         return percent(metrics[name].mean())
     low, high = statistics.mean_interval(metrics[name])
     spread = f" ± {number((high - low) / 2, 2)}" if len(metrics[name]) > 1 else ""

@@ -1,5 +1,6 @@
 """Speed and memory, each against its baseline in the same run. Use a quiet machine."""
 
+import math
 import platform
 import resource
 import statistics
@@ -17,7 +18,8 @@ import slewlab
 from benchmarks.bare_basilisk import BareLoop
 from benchmarks.flights import fly
 from benchmarks.page import rewrite
-from bsk_envs import ENV_IDS
+from bsk_envs import ENV_IDS, Scenario
+from bsk_envs.dynamics.twin import twin_step
 from slewlab.processes import start_worker
 from slewlab.reports.tables import TextTable, number
 
@@ -37,9 +39,19 @@ def measured(function: Callable[..., Any], *arguments: Any) -> tuple[Any, str]:
         return worker.submit(run).result()
 
 
-def _against_bare(name: str, rate: Callable[[], float]) -> tuple[float, float, float]:
+def _at_the_twins_step(name: str) -> Scenario:
+    """Both integrate by RK4, so the same step gives the same accuracy."""
+    scenario = slewlab.load_scenario(name)
+    period = scenario.timing.control_period
+    count = math.ceil(period / twin_step(scenario) - 1e-9)
+    # Basilisk's step is whole nanoseconds, so the count may have to be a little lower.
+    count = max(n for n in range(1, count + 1) if round(period * 1e9) % n == 0)
+    return scenario.with_overrides({"timing.integration_step": period / count})
+
+
+def _against_bare(scenario: Scenario, rate: Callable[[], float]) -> tuple[float, float, float]:
     """Median steps a second of ours and of the bare loop, timed in turn, and their median ratio."""
-    bare = BareLoop(slewlab.load_scenario(name))
+    bare = BareLoop(scenario)
     pairs = [(rate(), bare.rate(500)) for _ in range(_ROUNDS + 1)][1:]
     ours, theirs = map(statistics.median, zip(*pairs, strict=True))
     return ours, theirs, statistics.median(a / b for a, b in pairs)
@@ -58,7 +70,7 @@ def _twin_env(name: str, size: int) -> tuple[float, float, float]:
             env.step(actions if step % 2 else -actions)
         return size * steps / (time.perf_counter() - began)
 
-    return _against_bare(name, rate)
+    return _against_bare(_at_the_twins_step(name), rate)
 
 
 def _basilisk_env(name: str) -> tuple[float, float, float]:
@@ -75,7 +87,7 @@ def _basilisk_env(name: str) -> tuple[float, float, float]:
             seconds += time.perf_counter() - began
         return 10 * len(actions) / seconds
 
-    return _against_bare(name, rate)
+    return _against_bare(slewlab.load_scenario(name), rate)
 
 
 def _stock_ppo() -> float:
@@ -90,12 +102,12 @@ def _stock_ppo() -> float:
     return model.num_timesteps / (time.perf_counter() - began)
 
 
-def _tuned_ppo(envs: int) -> float:
+def _our_ppo(recipe: str) -> float:
     """Between two evaluations, after the first rounds have compiled what they need."""
-    steps = 32 * envs * max(2, 12_288 // envs)
-    settings = {"envs": envs, "evaluate_every": steps}
+    steps = 24 * 16_384
+    settings = {"evaluate_every": steps}
     with tempfile.TemporaryDirectory() as folder:
-        run = slewlab.train("innocube", folder, steps=2 * steps, overrides=settings)
+        run = slewlab.train("innocube", folder, recipe=recipe, steps=2 * steps, overrides=settings)
         _, first, second = run.read_history()
     return (second["steps"] - first["steps"]) / (second["seconds"] - first["seconds"])
 
@@ -109,7 +121,9 @@ def _to_beat_the_thesis(seed: int) -> tuple[float, float]:
 
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
-        slewlab.train("envisat", folder, algo="apg", seed=seed, watcher=is_past)
+        slewlab.train(
+            "envisat", folder, algo="apg", recipe="laboratory", seed=seed, watcher=is_past
+        )
         seconds = time.perf_counter() - began
         flown = fly("envisat", {"apg": folder}, 200, workers=1)
     return seconds, float(flown.metrics["apg"]["settling_s"].mean())
@@ -126,14 +140,27 @@ def envs() -> str:
     """Both kinds of env against the bare loop."""
     rows = []
     for name in SCENARIOS:
+        usual, equal = (x.timing for x in (slewlab.load_scenario(name), _at_the_twins_step(name)))
         for size in (4_096, 40_960):
             (ours, bare, ratio), memory = measured(_twin_env, name, size)
-            figures = [number(ours), number(bare), f"{ratio:,.0f} × the speed", "≥ 1,000", memory]
+            figures = [
+                f"{equal.step:g}",
+                number(ours),
+                number(bare),
+                f"{ratio:,.0f} × the speed",
+                memory,
+            ]
             rows.append([f"`{name}`, twin, {size:,} envs", *figures])
         (ours, bare, ratio), memory = measured(_basilisk_env, name)
-        figures = [number(ours), number(bare), f"{1 / ratio:.2f} × the time", "≤ 1.1", memory]
+        figures = [
+            f"{usual.step:g}",
+            number(ours),
+            number(bare),
+            f"{1 / ratio:.2f} × the time",
+            memory,
+        ]
         rows.append([f"`{name}`, Basilisk env", *figures])
-    header = ["env", "steps/s", "bare loop", "ratio", "target", "peak MB"]
+    header = ["env", "integration step (s)", "steps/s", "bare loop", "ratio", "peak MB"]
     machine = f"Measured on {joblib.cpu_count()} cores ({platform.machine()}, {platform.system()})."
     return f"{machine}\n\n{TextTable(header, rows).markdown()}"
 
@@ -142,18 +169,16 @@ def training() -> str:
     """PPO against stock Stable-Baselines3, and the time to beat the thesis on Envisat."""
     stock, memory = measured(_stock_ppo)
     rows = [["stock PPO, the paper's settings, Basilisk env", number(stock), "1", "", memory]]
-    for size in (512, 5_120):
-        rate, memory = measured(_tuned_ppo, size)
-        rows.append(
-            [f"PPO `tuned`, {size:,} envs", number(rate), f"{rate / stock:.0f}", "≥ 30", memory]
-        )
+    for recipe in ("tuned", "laboratory"):
+        rate, memory = measured(_our_ppo, recipe)
+        rows.append([f"PPO `{recipe}`", number(rate), f"{rate / stock:.0f}", "≥ 30", memory])
     ppo = TextTable(["InnoCube", "steps/s", "ratio", "target", "peak MB"], rows)
     rows = []
     for seed in range(3):
         (seconds, settling), memory = measured(_to_beat_the_thesis, seed)
         rows.append([f"seed {seed}", f"{seconds:.0f}", "≤ 60", number(settling, 3), memory])
     header = [
-        "`apg` on Envisat to under 69.4 s",
+        "`apg` `laboratory` on Envisat, to under 69.4 s",
         "seconds",
         "target",
         "settling, 200 episodes (s)",

@@ -1,109 +1,128 @@
 """Results that need training. Runs are kept in build/benchmarks; remove one to train it again."""
 
+import os
+import subprocess
+import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 import slewlab
-from agents.run_folder import RunFolder
-from benchmarks.flights import cell, fly, table
+from agents.run_folder import RunFolder, load_policy
+from benchmarks.flights import SEED, across, cell, fly, paired_gain, table
 from benchmarks.page import IMAGES, WORK, rewrite
-from slewlab.reports.tables import number
+from benchmarks.random_spacecraft import random_spacecraft
+from bsk_envs.envelope import TOGETHER
+from slewlab.reports.tables import number, percent
 
 SPACECRAFT = Path(__file__).parent / "spacecraft"
 _SLEW = ("converged", "settling_s")
 
 
 def run(name: str, scenario: Any, **options: Any) -> RunFolder:
-    """The run of that name, trained or finished if need be. One that ran out of time stays so."""
+    """The run of that name, trained or finished if need be."""
     folder = RunFolder(WORK / name)
     if not folder.record_file.exists():
         return slewlab.train(scenario, folder, **options)
-    is_done = folder.final_policy.exists() and (
-        "minutes" in options
-        or folder.read_history()[-1]["steps"] >= folder.read_record().recipe.steps
-    )
-    return folder if is_done else slewlab.resume(folder, minutes=options.get("minutes"))
+    steps = folder.read_history()[-1]["steps"] if folder.final_policy.exists() else 0
+    return folder if steps >= folder.read_record().recipe.steps else slewlab.resume(folder)
 
 
 def demo() -> str:
-    """`slewlab demo` on three seeds."""
+    """`slewlab demo` on three seeds, each with nothing tuned or compiled beforehand."""
     rows = []
     for seed in range(3):
-        began = time.perf_counter()
-        flown, _ = slewlab.demo(WORK / f"demo-{seed}-{time.time():.0f}", seed=seed)
-        cells = (cell(m, name) for m in flown.metrics.values() for name in _SLEW)
-        rows.append([str(seed), f"{time.perf_counter() - began:.0f}", *cells])
-    return table(
-        rows,
-        ["seed", "seconds", "converged", "settling (s)", "`mrp` converged", "`mrp` settling (s)"],
-    )
+        with tempfile.TemporaryDirectory() as folder:
+            line = [sys.executable, "-m", "slewlab", "demo", "--seed", str(seed), "--out", "demo"]
+            cold, began = (
+                dict.fromkeys(("SLEWLAB_CACHE", "NUMBA_CACHE_DIR"), folder),
+                time.perf_counter(),
+            )
+            subprocess.run(line, cwd=folder, env=os.environ | cold, check=True, capture_output=True)
+            seconds, flown = (
+                time.perf_counter() - began,
+                pd.read_csv(Path(folder, "demo", "episodes.csv")),
+            )
+        means = flown.groupby(["controller", "envelope"]).mean(numeric_only=True)
+        cells = [
+            f"{row.settling_s:.1f} s, {1e3 * row.effort_nms:.0f} mN·m·s"
+            for condition in ("none", TOGETHER)
+            for row in (means.loc[name, condition] for name in ("policy.onnx", "braking"))
+        ]
+        rows.append(
+            [str(seed), f"{seconds:.0f}", percent(means.loc["policy.onnx"].held.min()), *cells]
+        )
+    header = ["seed", "seconds", "held, worst condition", "PPO at rest", "`braking` at rest"]
+    return table(rows, [*header, "PPO, all together", "`braking`, all together"])
 
 
 def own_spacecraft() -> str:
-    """The default recipe on spacecraft that it was not made on."""
+    """Both default recipes on spacecraft with no recipe of their own."""
+    known = [slewlab.load_scenario(file) for file in sorted(SPACECRAFT.glob("*.toml"))]
     rows = []
-    for file in sorted(SPACECRAFT.glob("*.toml")):
-        folder = run(file.stem, file)
-        step = {"timing.integration_step": 0.5}
-        flown = fly(str(file), {"ppo": folder, "mrp": "mrp"}, 500, overrides=step)
-        cells = (cell(m, name) for m in flown.metrics.values() for name in _SLEW)
-        minutes = folder.read_history()[-1]["seconds"] / 60
-        rows.append(
-            [
-                f"[{flown.scenario.description}](../benchmarks/spacecraft/{file.name})",
-                f"{minutes:.1f}",
-                *cells,
-            ]
+    for scenario in [*known, *random_spacecraft(SEED, 5)]:
+        runs = {
+            algo: run(f"{scenario.name}-{algo}", scenario, algo=algo) for algo in ("ppo", "apg")
+        }
+        period = scenario.timing.control_period
+        coarser = scenario.with_overrides(
+            {"timing.integration_step": period / (2 + 2 * (period > 0.5))}
         )
-    header = [
-        "500 episodes",
-        "minutes",
-        "converged",
-        "settling (s)",
-        "`mrp` converged",
-        "`mrp` settling (s)",
-    ]
-    return table(rows, header)
+        flown = across(coarser, runs, 100)
+        rival = across(coarser, {"braking": "braking"}, 100, [TOGETHER])[TOGETHER]["braking"]
+        cells = [f"{cell(rival, 'held')}, {rival['settling_s'].mean():.1f} s"]
+        for algo, folder in runs.items():
+            ours, is_law = flown[TOGETHER][algo], load_policy(folder).origin["steps"] == "0"
+            cells += [
+                percent(min(group[algo]["held"].mean() for group in flown.values())),
+                paired_gain(ours["settling_s"], rival["settling_s"]) + " †" * is_law,
+                paired_gain(ours["effort_nms"], rival["effort_nms"]),
+            ]
+        rows.append([f"{scenario.name}: {scenario.description}", *cells])
+        print(rows[-1], flush=True)
+    columns = [f"`{algo}` {what}" for algo in runs for what in ("held", "time", "effort")]
+    return table(rows, ["100 episodes", "`braking`", *columns])
 
 
 def effort() -> str:
-    """Settling against effort on Envisat, as `reward.effort` grows and as `mrp` is slowed."""
+    """Settling against effort on Envisat, as `reward.effort` grows and as `braking` is slowed."""
     weights = (0.2, 2, 5)
     learned = {
         f"{weight:g}": run(
             f"effort-{weight:g}",
             "envisat",
             algo="apg",
-            steps=4_000_000,
-            overrides={"reward.effort": weight, "episode_slews": 2, "select": "last"},
+            steps=1_500_000,
+            overrides={"reward.effort": weight, "episode_slews": 1.6, "select": "last"},
         )
         for weight in weights
     }
-    gains = fly("envisat", ["mrp"], 1).entrants["mrp"].gains or {}
-    slowed = [
-        f"mrp:K={gains['K'] * s**2:.4g},P={gains['P'] * s:.4g}" for s in (1, 0.6, 0.45, 0.33, 0.25)
-    ]
+    slowed = ["braking", *(f"braking:share={x},horizon=1.2" for x in (0.6, 0.4, 0.25))]
+    slowed += [f"braking:share=1,horizon=1.2,top_rate={x}" for x in (0.05, 0.04, 0.03)]
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     axes, rows = figure.subplots(), []
     for label, controllers in (
         ("apg, by reward.effort", learned),
-        ("mrp, tuned and then slowed", slowed),
+        ("braking, tuned and with less share", slowed[:4]),
+        ("braking, with a top_rate", slowed[4:]),
     ):
-        flown = fly("envisat", controllers, 200).metrics
+        flown = fly("envisat", controllers, 100).metrics
         points = [(m["settling_s"].mean(), m["effort_per_axis_nms"].mean()) for m in flown.values()]
         axes.plot(*zip(*points, strict=True), "o-", label=label)
-        if controllers is learned:
-            for (name, m), point in zip(flown.items(), points, strict=True):
+        for (name, m), point in zip(flown.items(), points, strict=True):
+            if controllers is learned:
                 axes.annotate(name, point, xytext=(6, 4), textcoords="offset points")
-                rows.append([name, *(cell(m, n) for n in (*_SLEW, "effort_per_axis_nms"))])
+            shown = f"`apg`, `reward.effort={name}`" if controllers is learned else f"`{name}`"
+            rows.append([shown, *(cell(m, n) for n in (*_SLEW, "effort_per_axis_nms"))])
     axes.set(xlabel="mean settling time (s)", ylabel="effort per axis (N·m·s)", xlim=0, ylim=0)
     axes.legend(frameon=False)
     axes.grid(alpha=0.3)
     slewlab.plots.save(figure, IMAGES / "effort.png")
-    return table(rows, ["`reward.effort`, 200 episodes"], (*_SLEW, "effort_per_axis_nms"))
+    return table(rows, ["100 episodes"], (*_SLEW, "effort_per_axis_nms"))
 
 
 def off_policy() -> str:
@@ -127,11 +146,11 @@ def off_policy() -> str:
 
 
 def tracking_agents() -> str:
-    """The tracking paper's agents on SLERP: two to its 5 M steps, and the LSTM for 45 minutes."""
+    """The tracking paper's two feed-forward agents on SLERP, to its 5 M steps."""
     rows = []
-    for agent, published in ((1, "1.2272 (3.10)"), (2, "0.0733 (0.146)"), (3, "0.1480 (3.59)")):
-        # The MLPs are validated less often than the paper's 5,000 steps, to save time.
-        options = {"minutes": 45} if agent == 3 else {"overrides": {"evaluate_every": 100_000}}
+    for agent, published in ((1, "1.2272 (3.10)"), (2, "0.0733 (0.146)")):
+        # They are validated less often than the paper's 5,000 steps, to save time.
+        options = {"overrides": {"evaluate_every": 100_000}}
         folder = run(f"agent{agent}", "cubesat6u-slerp", recipe=f"paper-agent{agent}", **options)
         flown = fly("cubesat6u-slerp", {"best": folder}, 1000).metrics["best"]
         figures = cell(flown, "tracking_error_deg"), number(flown["tracking_error_deg"].max(), 3)

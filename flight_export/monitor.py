@@ -88,6 +88,8 @@ class SafetyMonitor:
         moments, axes = np.linalg.eigh(spacecraft.inertia_matrix)
         swing = moments * (moments[0] + moments[2] - moments) / (moments[0] * moments[2])
         self._peak = axes * np.sqrt(swing)
+        committed = (model.pending + 1) * period + model.ramp_time
+        self._most_gain = committed * float(np.linalg.norm(model.scales.torque / model.lightest))
         self._patience = _patience(scenario) / period
         self._input_dwell = math.ceil(3 * model.scales.response_time / period)
         self._layout = Layout(
@@ -125,7 +127,7 @@ class SafetyMonitor:
         asked, is_finite = bounded(wanted / like(self._limits.per_axis, wanted), _HUGE)
         asked = self._limits.limit_action(asked)
         torque = self._limits.to_torque(last.action)
-        flat_plan, _, law = self._law.plan(m, torque, gains, last.law, health)
+        flat_plan, belief, law = self._law.plan(m, torque, gains, last.law, health)
         backup = has_rate * bounded(self._law.action(flat_plan, gains), 2.0)[0]
         plan = self._law.plan_layout.split(bounded(flat_plan, 1e15)[0])
 
@@ -140,7 +142,7 @@ class SafetyMonitor:
                 Status.NO_PROGRESS: 1 - below(stalled, self._patience) * (1 - has_relapsed),
                 Status.WHEEL_SPEED: 1 - self._wheels_have_room(plan),
                 Status.BODY_RATE: 1
-                - below(self._next_rate(plan, asked), TRIP_SHARE * self._rate_limit),
+                - below(self._next_rate(plan, belief.omega, asked), TRIP_SHARE * self._rate_limit),
                 Status.BAD_OUTPUT: 1 - is_finite * state_is_sane,
                 Status.BAD_INPUT: 1 - is_sound,
             }
@@ -179,7 +181,7 @@ class SafetyMonitor:
             return namespace(plan.omega).ones_like(plan.horizon)
         return bounded(plan.wheel_speeds, self._top_speeds)[1]
 
-    def _next_rate(self, plan: SimpleNamespace, action: Array) -> Array:
+    def _next_rate(self, plan: SimpleNamespace, present: Array, action: Array) -> Array:
         """The body rate [rad/s] that an action commits to, before another can undo it."""
         model, nutation = self._model, Nutation(plan.inertia, plan.momentum)
         gyroscopic = attitude.cross(plan.omega, plan.momentum)
@@ -188,6 +190,8 @@ class SafetyMonitor:
         )
         change = nutation.averaged(apply(nutation.lightness, net), model.period)
         rate = plan.omega + plan.overreach * (model.period + model.ramp_time / 2) * change
+        if model.ramp_time:  # the law's forecast overstates a nutation that outruns the drives
+            rate = rate / greater(norm(rate) / (norm(present) + self._most_gain), 1.0)
         if len(self._top_speeds):
             return norm(rate)
         # Past what the torque can counter, the body's own spin will swing the rate higher.

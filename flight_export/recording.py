@@ -159,6 +159,14 @@ class Namespace:
     log, where = _elementwise("Log", np.log), _elementwise("Where", np.where)
 
     @staticmethod
+    def atan2(y: Recorded, x: Recorded) -> Recorded:
+        """ONNX has none. The half-angle forms are exact on either side, and 0 at the origin."""
+        radius = Namespace.sqrt(x * x + y * y) + 1e-30
+        half = Namespace.atan(y / (radius + Namespace.abs(x)))
+        behind = Namespace.where(y < 0.0, -np.pi, np.pi) - 2 * half
+        return Namespace.where(x < 0.0, behind, 2 * half)
+
+    @staticmethod
     def clip(x: Recorded, low: Any, high: Any) -> Recorded:
         return Namespace.maximum(x if high is None else Namespace.minimum(x, high), low)
 

@@ -82,7 +82,7 @@ def plan_run(
 ) -> RunRecord:
     """The validated record of a run. Overrides beat the recipe, which beats the scenario.
 
-    With `laboratory`, or an `init` that is not guided, the `tuned` recipe is the `laboratory` one.
+    With `laboratory`, or an `init` or observation that is not guided, `tuned` means `laboratory`.
     """
     require_known("back end", backend, BACKENDS)
     if seed < 0:
@@ -95,6 +95,7 @@ def plan_run(
         for_recipe["steps"] = steps
     if init is not None:
         laboratory = load_policy(init).scenario.observation.name != "guided"
+    laboratory |= for_scenario.get("observation.name", "guided") != "guided"
     chosen = load_recipe(recipe, algo, base, for_recipe, laboratory)
     adjusted = validate(Scenario, merge(base.stated(), chosen.scenario), f"recipe {recipe}")
     if (realistic := at_fidelity(adjusted, fidelity)) is not adjusted:

@@ -2,8 +2,6 @@
 
 from types import SimpleNamespace
 
-import numpy as np
-
 from bsk_envs import attitude
 from bsk_envs.arrays import (
     Array,

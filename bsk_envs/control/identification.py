@@ -131,7 +131,7 @@ class Identifier:
         """The next state, and a column that is 1 where the body was driven hard enough to tell.
 
         `rates` are the last and the present one. `impulses` [N·m·s] are what the present fit
-        expects, what it fails to explain, the actuators' part, and its growth with a second's delay.
+        expects, what it fails to explain, the actuators' part, and its slope by the delay.
         """
         model, xp, parts = self._model, namespace(state), self._layout.split(state)
         expected, surprise, driven, by_delay = impulses

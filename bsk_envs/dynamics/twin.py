@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from bsk_envs.arrays import Array, Floats, like, transform
+from bsk_envs.arrays import Array, Floats, as_numpy, like, transform
 from bsk_envs.draws import Rows
 from bsk_envs.dynamics import kernels, rigid
 from bsk_envs.dynamics.interface import Span, Start
@@ -15,6 +15,7 @@ from bsk_envs.errors import InputError
 from bsk_envs.limits import allocation_matrix
 from bsk_envs.scales import Scales
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.task import MAX_SUBSTEPS
 from bsk_envs.second_core import LARGE_BATCH, together
 
 BASILISK_ONLY = (
@@ -80,6 +81,7 @@ class TwinDynamics:
         self._moving_inertia = spacecraft.moving_inertia
         self._longest_step = twin_step(scenario)
         self._period = scenario.timing.control_period
+        self._is_coarse = scenario.envelope.sizes == "mixed"
         axes = spacecraft.wheel_axes
         self._allocation = allocation_matrix(axes)
         if scenario.actuators.failure:
@@ -120,6 +122,9 @@ class TwinDynamics:
         # The count must not depend on which other episodes share the batch.
         longest = self._period if isinstance(duration, np.ndarray) else duration
         substeps = math.ceil(longest / self._longest_step - 1e-9)
+        if self._is_coarse:  # except in training, where one runaway must not end the run
+            spin = float(np.abs(as_numpy(self.state)[:, 4:7]).max(initial=0))
+            substeps = max(substeps, math.ceil(min(2 * spin * longest, MAX_SUBSTEPS)))
         return np.full(len(self.parameters), duration / substeps), substeps
 
 

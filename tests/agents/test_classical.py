@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 import slewlab
-from agents.classical.basilisk_mrp import BasiliskMrp
+from agents.classical.basilisk_mrp import BasiliskMrp, BasiliskSteering
 from agents.classical.laws import make_law
 from agents.classical.tuning import search
-from agents.rollout import fly
+from agents.rollout import closed_loop, fly
 from bsk_envs import load_scenario
 from bsk_envs.draws import Draws
 from bsk_envs.measurement import Measurement
@@ -18,6 +18,27 @@ def test_the_batched_mrp_law_is_basilisks(skewed):
     _, m = World(scenario, 20, "twin").reset(Draws.of_episodes(0, range(20)))
     ours = make_law("mrp", scenario, {"K": 0.3, "P": 1.1})(m, np.zeros((20, 0)))[0]
     np.testing.assert_allclose(ours, BasiliskMrp(scenario, 0.3, 1.1)(m, None)[0], atol=1e-12)
+
+
+def test_the_batched_steering_law_is_basilisks(skewed):
+    changes = {"reference.kind": "squad", "task.tumble": 0.05, "actuators.initial_speed": 0.3}
+    scenario, draws = skewed.with_overrides(changes), Draws.of_episodes(0, range(5))
+    gains = {"K1": 0.5, "K3": 2, "omega_max": 0.05, "P": 1.1, "Ki": 0.1, "integral_limit": 0.08}
+    ours, theirs = make_law("steering", scenario, gains), BasiliskSteering(scenario, gains)
+    states = [np.zeros((5, law.state_size)) for law in (ours, theirs)]
+    for instant in closed_loop(World(scenario, 5, "twin"), ours, draws, 10):
+        torques, states = zip(
+            *(law(instant.measured, x) for law, x in zip((ours, theirs), states, strict=True)),
+            strict=True,
+        )
+        np.testing.assert_allclose(*torques, atol=1e-12)
+
+
+def test_tuned_steering_keeps_under_a_rate_limit(skewed):
+    limited = skewed.with_overrides({"task.rate_limit": "3 deg/s", "timing.duration": 200})
+    flown = slewlab.compare(limited, ["steering"], episodes=10).metrics["steering"]
+    assert flown["held"].all()
+    assert 2 < flown["peak_rate_deg_s"].max() < 3
 
 
 def test_tuned_gains_beat_their_neighbours_on_fresh_episodes(skewed):

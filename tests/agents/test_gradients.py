@@ -14,6 +14,8 @@ CASES = {
     "innocube": {"actuators.latency": 0.3, "actuators.initial_speed": 0.1, "sensors.latency": 0.1},
     "envisat-flex": {"perturbations.active": "all", "perturbations.disturbance": 0}
     | {"observation.estimator": True, "reward.vibration": 0.3},
+    "largesat": {"actuators.viscous_friction": 5e-3, "actuators.initial_speed": 0.1}
+    | {"envelope.active": "delay", "envelope.sizes": "random"},
     "cubesat6u-squad": {},
     "pyramid-rate": {},
 }

@@ -21,6 +21,15 @@ def test_a_symmetric_half_turn_beats_the_eigenaxis_as_bilimoria_and_wie_found():
     assert slew.duration == pytest.approx(3.2431, rel=5e-3)
 
 
+def test_the_rate_limit_bounds_the_norm_and_not_each_axis():
+    limit, angle, acceleration = 0.01, 2.0, 200 * np.sqrt(3) / 1e4
+    changes = {"spacecraft.inertia": [1e4] * 3, "task.rate_limit": limit}
+    scenario = load_scenario("envisat", {**changes, "requirements": {"angle": 1e-3, "rate": 1e-4}})
+    q_BR = attitude.from_rotation_vector(angle * np.ones(3) / np.sqrt(3))
+    slew = MinimumTimeSolver(scenario).solve(np.append(q_BR, np.zeros(3)), 1e4 * np.eye(3))
+    assert slew.duration == pytest.approx(angle / limit + limit / acceleration, rel=0.04)
+
+
 @pytest.mark.parametrize("name", ["skewed", "envisat-flex"])
 def test_the_solution_flies_in_basilisk(name, skewed):
     scenario = skewed if name == "skewed" else load_scenario(name)

@@ -37,11 +37,21 @@ def test_gravity_gradient():
 
 def test_drag():
     arm = [0.01, -0.02, 0.03]
-    changes = {"environment": {"drag_area": 0.03, "pressure_centre": arm}}
+    changes = {"environment": {"drag_area": 0.03, "pressure_centre": arm, "density": 1e-12}}
     (first, after), _ = flown(changes, [[0, 0, 0]])
     _, v = in_orbit(first)
     force = -0.5 * 1e-12 * 2.2 * 0.03 * np.linalg.norm(v) * v
     np.testing.assert_allclose((J - JS) * after.omega_BN_B[0], np.cross(arm, force), rtol=1e-3)
+
+
+@pytest.mark.parametrize(("km", "standard"), [(300, 1.916e-11), (500, 5.215e-13), (700, 3.07e-14)])
+def test_drag_follows_the_1976_standard_atmosphere(km, standard):
+    table = {"drag_area": 0.03, "pressure_centre": [0.01, -0.02, 0.03], "altitude": f"{km} km"}
+    usual, stated = (
+        np.linalg.norm(flown({"environment": each}, [[0, 0, 0]])[0][1].omega_BN_B)
+        for each in (table, table | {"density": standard})
+    )
+    assert usual == pytest.approx(stated, rel=0.15)
 
 
 def test_nadir_points_z_down_and_x_ahead():
@@ -77,6 +87,40 @@ def test_stiction_holds_a_wheel_that_sliding_friction_would_not():
     )
     assert free == pytest.approx(-1e-5 / JS * 20, rel=0.02)
     assert abs(stuck) < 2.0  # the stiction speed, at which friction peaks
+
+
+def test_stiction_acts_at_high_fidelitys_own_step():
+    drives = at_fidelity(load_scenario("largesat"), "high").actuators
+    sliding, static = drives.coulomb_friction, drives.static_friction
+    assert (sliding, static) == pytest.approx((0.002, 0.003))
+    # The wheel is run up and back through zero, too quickly for any step to end near rest.
+    torques = [[0.1, 0, 0]] * 10 + [[-0.1, 0, 0]] * 20
+
+    def last_speed(peak):
+        changes = {"actuators.coulomb_friction": sliding, "actuators.static_friction": peak}
+        return flown(changes, torques, base="largesat")[0][-1].wheel_speeds[0, 0]
+
+    # Basilisk adds √(2e) (static - sliding) x exp(-x²) for x = Ω/(√2 β), and rounds the sliding
+    # friction off as tanh(10 Ω/β). Their integrals over Ω are √e β (static - sliding) and
+    # -β sliding ln 2/10. The run from rest pays that once, and the crossing gives it back once.
+    beta, spin_up = drives.stiction_speed, 0.1
+    lost = np.sqrt(np.e) * beta * (static - sliding) - beta * sliding * np.log(2) / 10
+    assert last_speed(0) - last_speed(static) == pytest.approx(lost / spin_up, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "path",
+    ["sensors.latency", "actuators.coulomb_friction", "task.tumble", "environment.drag_area"],
+)
+def test_a_stated_zero_beats_high_fidelity(path, tmp_path):
+    def value(scenario):
+        table, field = path.split(".")
+        return getattr(getattr(at_fidelity(scenario, "high"), table), field)
+
+    (tmp_path / "mine.toml").write_text(f'extends = "largesat"\n{path} = 0')
+    assert value(load_scenario("largesat")) > 0
+    assert value(load_scenario(tmp_path / "mine.toml")) == 0
+    assert value(load_scenario("largesat").with_overrides({path: 0})) == 0
 
 
 def test_a_torque_below_the_minimum_does_nothing(backend):

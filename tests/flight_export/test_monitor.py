@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
@@ -7,11 +8,13 @@ import slewlab
 from agents.rollout import closed_loop, fly
 from bsk_envs import load_scenario
 from bsk_envs.draws import Draws
+from bsk_envs.envelope import episode_steps, together
 from bsk_envs.limits import TorqueLimits
 from bsk_envs.measurement import Measurement
 from bsk_envs.world import World
 from flight_export.c.compiled import CController
 from flight_export.monitor import Monitored, Status, rate_limit
+from flight_export.monitor_modes import TRANSITIONS, Event, Mode, next_mode
 from flight_export.onnx_controller import OnnxController
 
 DURATIONS = {"innocube": 250, "largesat": 2000, "envisat": 700, "envisat-flex": 1500}
@@ -52,17 +55,48 @@ def test_a_broken_policy_is_contained_and_brought_to_the_goal(name, kind):
 
 def statuses(controller, scenario, episodes):
     world, draws = World(scenario, episodes, "twin"), Draws.of_episodes(1, range(episodes))
-    return np.array(
-        [each.state[:, 0] for each in closed_loop(world, controller, draws, scenario.timing.steps)]
-    )
+    flight = closed_loop(world, controller, draws, episode_steps(scenario))
+    return np.array([each.state[:, 0] for each in flight])
 
 
 @pytest.mark.parametrize("name", ["innocube", "envisat-flex", "cubesat6u-squad", "pyramid-rate"])
-def test_a_good_policy_never_trips_it(name):
-    scenario = load_scenario(name)
-    assert not statuses(
-        slewlab.make_controller("pretrained+monitor", scenario), scenario, 100
-    ).any()
+def test_a_good_policy_never_trips_it_across_the_envelope(name):
+    scenario = together(load_scenario(name))
+    monitored = slewlab.make_controller("pretrained+monitor", scenario)
+    assert not statuses(monitored, scenario, 30).any()
+
+
+@pytest.mark.parametrize("name", ["envisat", "innocube"])
+def test_no_perturbation_makes_it_wreck_a_policy(name):
+    both = ["pretrained", "pretrained+monitor"]
+    flown = slewlab.compare(name, both, episodes=20, perturb=["each"], backend="twin")
+    for perturbation, group in flown.robustness.items():
+        alone, watched = (group[each]["held"].sum() for each in both)
+        assert watched >= alone, perturbation
+        assert name != "envisat" or watched == 20, perturbation
+
+
+def test_every_transition_and_no_other_is_taken():
+    table = {(source, event): target for source, event, target in TRANSITIONS}
+    for mode, event in itertools.product(Mode, Event):
+        events = {each: np.full((1, 1), float(each is event)) for each in Event}
+        assert next_mode(np.full((1, 1), float(mode)), events) == table.get((mode, event), mode)
+
+
+def test_a_policy_gets_a_second_chance_and_no_third():
+    scenario = load_scenario("innocube", {"monitor.patience": 20, "timing.duration": 200})
+    policy = slewlab.make_controller("pretrained", scenario)
+
+    class Flaky:
+        state_size, step = policy.state_size, 0
+
+        def __call__(self, m, state):
+            self.step += 1
+            torque, state = policy(m, state)
+            return torque * (np.nan if self.step in (5, 120) else 1), state
+
+    seen = statuses(Monitored(Flaky(), scenario), scenario, 1)[:, 0]
+    assert [status for status, _ in itertools.groupby(seen)] == [0, 5, 0, 5]
 
 
 @pytest.mark.parametrize(

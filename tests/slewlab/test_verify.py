@@ -2,13 +2,16 @@ import json
 from pathlib import Path
 
 import numpy as np
-import onnx
 import pytest
 
 import slewlab
 from bsk_envs import load_scenario
-from slewlab.verification import worst_case
+from bsk_envs.envelope import with_extra_time
+from slewlab.controllers import resolve
+from slewlab.verification import checks, worst_case
 from slewlab.verification.linearisation import linearise
+
+OLD_PPO = Path(__file__).parents[1] / "fixtures" / "format1" / "innocube-ppo.onnx"
 
 
 def test_a_sampled_pd_loop_has_its_textbook_poles_and_margins():
@@ -35,13 +38,13 @@ def test_the_rigid_gains_are_unstable_on_the_flexible_model_as_in_the_thesis(gai
     assert linearise(scenario, law, scenario.spacecraft.inertia_matrix).is_stable() == stable
 
 
-def test_a_policys_delay_margin_is_where_it_starts_to_ring_in_basilisk():
-    scenario = load_scenario("envisat")
-    policy = slewlab.make_controller("pretrained", scenario)
+def test_the_delay_margin_is_where_a_loop_starts_to_ring_in_basilisk():
+    scenario, name = load_scenario("envisat"), "pd"
+    policy = slewlab.make_controller(name, scenario)
     margin = linearise(scenario, policy, scenario.spacecraft.inertia_matrix).delay_margin()
     for share, rings in ((0.7, False), (1.3, True)):
         late = {"actuators.latency": round(share * margin, 1), "timing.integration_step": 0.1}
-        rates = slewlab.simulate("envisat", "pretrained", overrides=late).truth.rate_error
+        rates = slewlab.simulate("envisat", name, overrides=late).truth.rate_error
         assert (rates[-20:].max() > 1e-6) == rings
 
 
@@ -53,19 +56,57 @@ def test_the_search_finds_an_inertia_that_sampling_misses():
     assert moments[2] <= moments[0] + moments[1]
 
 
-def test_verify_passes_a_good_policy_and_fails_a_broken_one(cli, rng):
+def test_verify_passes_a_good_policy(cli):
     status, out, _ = cli("verify innocube pretrained --out good")
-    found = json.loads(Path("good/verification.json").read_text())
+    found = json.loads(Path("good/verification.json").read_text())["checks"]
     assert (status, "not proof" in out) == (0, True)
-    assert [check["passed"] for check in found["checks"].values()] == [True] * 6
-    assert found["checks"]["Monte Carlo"]["lower_bound"] == pytest.approx(0.05 ** (1 / 300))
+    shown = {name for name, check in found.items() if not check["passed"]}
+    assert shown == {"Breaking points", "Perturbations"}
+    assert found["Monte Carlo"]["lower_bound"] == pytest.approx(0.05 ** (1 / 300))
+    assert found["Agreement"]["onnx_to_trained"] is None
+    assert "unchecked" in found["Agreement"]["finding"]
+    assert found["Breaking points"]["limits"]["pretrained"]["momentum"]["holds"] >= 0.3
     assert "evidence, not proof" in Path("good/report.html").read_text()
 
-    model = onnx.load(slewlab.pretrained_path("innocube"))
-    weight = max(model.graph.initializer, key=lambda each: np.prod(each.dims))
-    weight.raw_data = rng.normal(0, 0.3, weight.dims).astype(np.float32).tobytes()
-    onnx.save(model, "random.onnx")
-    status, out, _ = cli("verify innocube random.onnx --episodes 20 --json")
-    failed = {name for name, check in json.loads(out)["checks"].items() if not check["passed"]}
-    assert status == 1
+
+def test_it_fails_the_first_releases_ppo_policy_for_stored_momentum(cli):
+    status, out, _ = cli(f"verify innocube {OLD_PPO} --episodes 30 --json")
+    found = json.loads(out)["checks"]
+    assert (status, found["Envelope"]["passed"]) == (1, False)
+    assert "stored momentum" in found["Envelope"]["finding"]
+    assert found["Envelope"]["momentum"] < 0.1
+    assert found["Linear margins"]["passed"] is False
+    limits = next(iter(found["Breaking points"]["limits"].values()))
+    assert limits["momentum"]["breaks"] < 0.05
+
+
+def test_it_fails_a_law_that_never_arrives():
+    changes = {"requirements.envelope": False}
+    found = slewlab.verify("innocube", "mrp:K=1e-6,P=1e-3", episodes=5, overrides=changes)
+    failed = {check.name for check in found.checks if check.stands_in_the_way}
+    assert not found.passed
     assert failed >= {"Monte Carlo", "Worst case", "Long hold"}
+
+
+@pytest.mark.parametrize(
+    ("changes", "passes"),
+    [({}, True), ({"gain_margin_db": 17}, False), ({"delay_margin": 5}, False)],
+)
+def test_the_required_margins_decide(changes, passes):
+    # This loop has 20 log(2/0.3) = 16.5 dB, and 3.9 s.
+    exact = {"spacecraft.inertia": [1e4] * 3, "envelope.inertia": 0, "requirements": changes}
+    scenario = load_scenario("envisat", exact)
+    assert checks.margins(scenario, resolve("pd:kp=400,kw=3000,kd=0", scenario)).passed == passes
+
+
+def test_a_required_check_that_did_not_run_is_no_pass(monkeypatch):
+    monkeypatch.setattr("flight_export.c.compiled.host_compiler", lambda: None)
+    scenario = load_scenario("innocube")
+    check = checks.agreement(resolve(OLD_PPO, scenario))
+    assert (check.verdict, check.stands_in_the_way) == ("not run", True)
+
+
+def test_a_rate_presets_episodes_differ_so_that_their_bound_means_something():
+    varied = with_extra_time(load_scenario("cubesat-rate"))
+    flown = slewlab.compare(varied, ["pid"], episodes=5, backend="twin").metrics["pid"]
+    assert len(set(flown["rate_iae_rad"])) == 5

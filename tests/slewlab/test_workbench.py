@@ -78,7 +78,7 @@ def test_edit_simulate_train_and_export(server, tmp_path, wait_for):
         assert slewlab.load_scenario(tmp_path / "mine.toml").spacecraft.inertia[1][1] == 0.035
 
         press("Run")
-        expect(page.locator(".legendtext")).to_have_text(["pretrained", "mrp"])
+        expect(page.locator(".legendtext")).to_have_text(["pretrained", "braking"])
         expect(page.get_by_text(re.compile("^t = 0 s"))).to_be_visible()
         page.locator(".q-slider").click(position={"x": 35, "y": 14})
         expect(page.get_by_text(re.compile("^t = 5 s"))).to_be_visible()
@@ -91,6 +91,15 @@ def test_edit_simulate_train_and_export(server, tmp_path, wait_for):
         press("Stop")
         expect(page.get_by_text("Stopped and saved: runs/run-1")).to_be_visible()
         page.screenshot(path=tmp_path / "train.png")
+
+        press("Verify", "tab")
+        page.get_by_label("Controller to verify").fill("mrp:K=1e-6,P=1e-3")
+        page.get_by_label("Episodes").fill("2")
+        press("Check")
+        expect(
+            page.get_by_text(re.compile("^FAIL: mrp.* by Monte Carlo, Envelope"))
+        ).to_be_visible()
+        page.screenshot(path=tmp_path / "verify.png")
 
         press("Export", "tab")
         page.get_by_label("Run folder, .onnx file").fill("runs/run-1")

@@ -1,0 +1,105 @@
+"""The shipped policies across their envelopes, beside `braking`."""
+
+from collections.abc import Mapping
+from functools import cache
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import slewlab
+from agents.metrics import Metrics, headline
+from benchmarks.flights import across, cell, coarse, paired_gain, table
+from benchmarks.page import IMAGES, rewrite
+from bsk_envs.envelope import TOGETHER, full_sizes
+from slewlab.reports.tables import effect_size, number, percent
+
+_INNOCUBE = ("pretrained", "pretrained:innocube-ppo", "braking", "steering")
+_EPISODES = 200
+"""The fewest in which one failure is still 99.5 %."""
+
+
+@cache
+def _innocube() -> dict[str, dict[str, Metrics]]:
+    return across(slewlab.load_scenario("innocube"), {name: name for name in _INNOCUBE}, 400)
+
+
+def innocube_envelope() -> str:
+    """InnoCube under each condition. Also draws the README's plot."""
+    sizes: Mapping[str, float] = dict(full_sizes(slewlab.load_scenario("innocube")).items())
+    rows = [
+        [
+            condition,
+            effect_size(condition, sizes[condition]) if condition in sizes else "random",
+            *(
+                f"{cell(m, 'held')}, {m['settling_s'].mean():.1f}, "
+                f"{1e3 * m['effort_nms'].mean():.0f}"
+                for m in group.values()
+            ),
+        ]
+        for condition, group in _innocube().items()
+    ]
+    _draw_innocube()
+    corner = "held, settling (s), effort (mN·m·s); 400 episodes"
+    return table(rows, [corner, "size", *(f"`{name}`" for name in _INNOCUBE)])
+
+
+def _draw_innocube() -> None:
+    figure = Figure(figsize=(8, 2.9), layout="constrained")
+    axes, flown = figure.subplots(), _innocube()
+    shown = {"pretrained": "learned", "braking": "braking", "steering": "steering"}
+    for place, (name, label) in enumerate(shown.items()):
+        times = [group[name]["settling_s"].mean() for group in flown.values()]
+        bars = axes.bar(np.arange(len(times)) + 0.28 * (place - 1), times, 0.27, label=label)
+        axes.bar_label(bars, fmt="%.0f", fontsize=7)
+    axes.set_xticks(
+        range(len(flown)), [name.replace("-", " ").replace(" ", "\n") for name in flown]
+    )
+    axes.set(ylabel="mean settling time (s)", title="InnoCube across its envelope, in Basilisk")
+    axes.margins(y=0.12)
+    axes.legend(frameon=False, ncols=3, loc="upper center")
+    slewlab.plots.save(figure, IMAGES / "innocube.png")
+
+
+def _summary(label: str, flown: dict[str, dict[str, Metrics]], policy: str) -> list[str]:
+    singly = min(group[policy]["held"].mean() for name, group in flown.items() if name != TOGETHER)
+    ours, theirs = flown[TOGETHER][policy], flown[TOGETHER]["braking"]
+    metric = headline(ours)
+    return [
+        label,
+        percent(singly),
+        *(cell(m, "held") for m in (ours, theirs)),
+        *(number(m[metric].mean()) for m in (ours, theirs)),
+        *(paired_gain(ours[name], theirs[name]) for name in (metric, "effort_nms")),
+    ]
+
+
+def envelope() -> str:
+    """Every shipped policy: its worst single effect, and all effects together against `braking`."""
+    rows = [_summary(f"innocube `{name}`, 400", _innocube(), name) for name in _INNOCUBE[:2]]
+    for name in slewlab.list_scenarios():
+        if name != "innocube":
+            scenario = slewlab.load_scenario(name, coarse(name))
+            flown = across(scenario, {"pretrained": "pretrained"}, _EPISODES)
+            flown[TOGETHER] |= across(scenario, {"braking": "braking"}, _EPISODES, [TOGETHER])[
+                TOGETHER
+            ]
+            rows.append(_summary(f"{name}, {_EPISODES}", flown, "pretrained"))
+            print(rows[-1], flush=True)
+    header = ["policy, episodes", "held, worst effect alone", "held, together", "`braking` held"]
+    return table(rows, [*header, "headline", "`braking`'s", "difference", "difference in effort"])
+
+
+def envelope_sizes() -> str:
+    """Each preset's envelope."""
+    sizes = {name: full_sizes(slewlab.load_scenario(name)) for name in slewlab.list_scenarios()}
+    shown = ("tumble", "delay", "attitude-noise", "gyro-noise", "inertia", "disturbance")
+    rows = [
+        [name, *(effect_size(k, own[k]) if own[k] else "" for k in shown)]  # type: ignore[index]
+        for name, own in sizes.items()
+    ]
+    return table(rows, ["scenario", *shown])
+
+
+if __name__ == "__main__":
+    sections = (envelope_sizes, innocube_envelope, envelope)
+    rewrite({section.__name__.replace("_", "-"): section for section in sections})

@@ -1,0 +1,124 @@
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+import slewlab
+from agents.actors import Actor, ActorSpec
+from agents.classical.braking import Braking
+from agents.metrics import Scorekeeper
+from agents.policy import Policy
+from agents.rollout import closed_loop, fly, record
+from bsk_envs import attitude, load_scenario
+from bsk_envs.control.braking import CRUISE_SHARE, BrakingLaw, gain_columns, untuned_gains
+from bsk_envs.control.nutation import Nutation
+from bsk_envs.draws import ChosenStarts, Draws
+from bsk_envs.envelope import alone, together
+from bsk_envs.measurement import Measurement
+from bsk_envs.tasks.observations import Observer
+from bsk_envs.world import World
+
+DRAWS = Draws.of_episodes(0, range(40))
+
+
+def untuned(scenario):
+    return Braking(scenario, untuned_gains(scenario))
+
+
+def believed(scenario, steps):
+    """The world, and what the law believes after flying in it."""
+    law, gains = BrakingLaw(scenario), gain_columns(scenario, untuned_gains(scenario))
+    world = World(scenario, len(DRAWS), "twin")
+    *_, before, last = closed_loop(world, untuned(scenario), DRAWS, steps)
+    return world, law.plan(last.measured, before.torque, gains, before.state[:, 3:])[1]
+
+
+def test_a_turn_about_one_axis_is_nearly_bang_bang():
+    changes = {"spacecraft.inertia": [1e5] * 3, "timing.integration_step": 0.5}
+    scenario, q_BR = load_scenario("envisat", changes), attitude.from_rotation_vector(np.eye(3)[:1])
+    start = ChosenStarts(DRAWS.keys[:1], 1.0 * q_BR, 1e5 * np.eye(3)[None])
+    law = Braking(scenario, {"share": 0.98, "horizon": 1})
+    settling = record(scenario, law, start, "basilisk").metrics["settling_s"]
+    assert settling == pytest.approx(2 * np.sqrt(1e5 / 200), abs=2)
+
+
+def test_it_learns_the_inertia_and_the_delay(skewed):
+    changes = {"envelope.active": ["inertia", "delay", "momentum"], "envelope.delay": 0.7}
+    world, belief = believed(skewed.with_overrides(changes), 40)
+    hubs = (world.inertia - skewed.spacecraft.moving_inertia).reshape(-1, 9)
+    assert np.median(np.abs(belief.inertia - hubs).max(axis=1)) < 0.01 * 2.5
+    assert np.median(belief.delay) == pytest.approx(0.7, abs=0.03)
+
+
+def test_it_learns_a_misalignment_that_it_must_withstand():
+    scenario = load_scenario("envisat", {"perturbations.active": "torque-misalignment"})
+    angles = np.linalg.norm(believed(scenario, 80)[1].misalignment, axis=1)
+    assert np.sqrt(np.mean(angles**2)) == pytest.approx(np.radians(10), rel=0.25)
+
+
+def test_nutation_is_the_matrix_exponentials(rng):
+    inertia, momentum, rate = np.diag([2.0, 3.0, 4.0]), rng.normal(size=3) * 5, rng.normal(size=3)
+    system = np.zeros((9, 9))
+    system[:3, :3] = np.linalg.solve(inertia, np.cross(momentum, np.eye(3)).T)
+    system[3:, :6] = np.eye(6)
+    integrals = expm(1.3 * system)[3:, :3] @ rate / 1.3
+    nutation = Nutation(inertia.reshape(1, 9), momentum[None])
+    found = np.append(nutation.averaged(rate[None], 1.3), nutation.mean_turn(rate[None], 1.3))
+    np.testing.assert_allclose(found, integrals, atol=3e-3)
+
+
+@pytest.mark.parametrize("name", ["innocube", "envisat-flex", "cubesat6u-squad", "cubesat-rate"])
+def test_it_holds_with_all_effects_together(name):
+    scenario = load_scenario(name)
+    assert fly(together(scenario), untuned(scenario), DRAWS, "twin")["held"].all()
+
+
+@pytest.mark.parametrize("fault", ["gyro-noise", "gyro-bias", "gyro-drift"])
+def test_it_survives_a_gyro_fault(fault):
+    scenario = load_scenario("envisat", {"perturbations.active": fault})
+    assert fly(scenario, untuned(scenario), DRAWS, "twin")["held"].all()
+
+
+def test_its_torque_stays_finite_while_a_wild_gyro_spins_it_up():
+    scenario = load_scenario("innocube", {"perturbations.active": "gyro-drift"})
+    flown = fly(scenario, untuned(scenario), Draws.of_episodes(5, range(400)), "twin")
+    assert np.isfinite(flown["effort_nms"]).all()
+
+
+@pytest.mark.parametrize("bias", [0, 5, -5])
+def test_a_guided_policy_cruises_under_the_rate_limit_whatever_it_asks(skewed, bias):
+    changes = {"task.rate_limit": "2 deg/s", "observation.name": "guided", "timing.duration": 200}
+    scenario = alone(skewed.with_overrides(changes), "inertia")
+    actor = Actor(ActorSpec(inputs=Observer(scenario).size, hidden=(4,), activation="tanh"))
+    actor.silence()
+    actor.network[-1].bias.data += bias
+    flown = fly(scenario, Policy(scenario, actor), DRAWS, "twin")
+    assert 2 * (CRUISE_SHARE - 0.02) < flown["peak_rate_deg_s"].max() < 2
+    if not bias:
+        law = fly(scenario, untuned(scenario), DRAWS, "twin")
+        np.testing.assert_allclose(flown["effort_nms"], law["effort_nms"], rtol=1e-6)
+
+
+def test_tuning_finds_a_quicker_law_than_the_untuned_one():
+    scenario = load_scenario("innocube")
+    laws = {"tuned": "braking", "untuned": untuned(scenario)}
+    flown = slewlab.compare(scenario, laws, episodes=200, backend="twin", envelope=True)
+    tuned, plain = flown.envelope["all together"].values()
+    assert tuned["held"].mean() >= 0.99
+    assert tuned["settling_s"].mean() < 0.97 * plain["settling_s"].mean()
+
+
+def test_a_limit_cycle_may_converge_but_does_not_hold():
+    scenario = load_scenario("innocube")
+
+    def at(degrees):
+        m = Measurement.at_rest(scenario.spacecraft, 2)
+        m.q_BN = attitude.from_rotation_vector(np.radians(degrees)[:, None] * np.eye(3)[0])
+        return m
+
+    keeper = Scorekeeper(scenario, at([0, 0]), 50)
+    for step in range(1, 51):
+        keeper.record(at([2 * (step % 2), 2 * (step < 45)]), np.zeros((2, 3)), np.zeros((2, 3)))
+    assert (keeper.metrics()["converged"].tolist(), keeper.metrics()["held"].tolist()) == (
+        [1, 1],
+        [0, 1],
+    )

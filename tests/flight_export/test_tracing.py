@@ -1,0 +1,34 @@
+import numpy as np
+import onnxruntime
+import pytest
+
+from bsk_envs import attitude, load_scenario
+from bsk_envs.arrays import apply, below, blend, join, largest, like, namespace, within
+from bsk_envs.draws import Draws
+from bsk_envs.world import World
+from flight_export.tracing import trace
+
+
+def recordable(m, state):
+    xp, gains = namespace(state), like(np.array([[2.0, 0.5, -1.0]]), state)
+    turned = apply(attitude.flat_dcm(m.q_BR), state[:, -3:] * (gains[:, :1] + 1))
+    torque = blend(below(gains, 1.0), turned, within(attitude.to_mrp(m.q_BN), -0.2, 0.1))
+    column = attitude.angle(m.q_BR)[:, None]
+    return torque, join(largest(state), 1 / (2 - xp.tanh(column)), xp.ones_like(m.q_RN[..., 1:3]))
+
+
+def beyond_the_recorder(m, state):
+    return m.q_BR[:, 1:] ** 2, namespace(state).log1p(state * state)
+
+
+@pytest.mark.parametrize("law", [recordable, beyond_the_recorder])
+def test_a_graph_computes_what_numpy_does_at_any_batch_size(law, rng):
+    scenario = load_scenario("innocube")
+    model = trace(law, scenario, {"state": 4}, ["next_state"])
+    session = onnxruntime.InferenceSession(model.SerializeToString())
+    for size in (1, 7):
+        _, m = World(scenario, size, "twin").reset(Draws.of_episodes(0, range(size)))
+        given = vars(m) | {"state": rng.normal(size=(size, 4))}
+        feed = {each.name: given[each.name].astype(np.float32) for each in session.get_inputs()}
+        for found, expected in zip(session.run(None, feed), law(m, given["state"]), strict=True):
+            np.testing.assert_allclose(found, expected, atol=1e-5)
