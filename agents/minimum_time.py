@@ -20,6 +20,7 @@ from bsk_envs.scales import Scales
 from bsk_envs.scenario.model import Scenario
 
 INTERVALS = 24
+_MOST_INTERVALS = 120
 _MOST_SUBSTEPS = 40
 _OPTIONS: dict[str, Any] = {
     "print_time": False,
@@ -49,6 +50,9 @@ class MinimumTimeSolver:
         craft, required, scales = scenario.spacecraft, scenario.requirements, Scales.of(scenario)
         self._craft, self._scales, self._required = craft, scales, required
         self._time_unit = half_turn_time(scenario)
+        # Under a rate limit, the torque must be able to switch off once the limit is reached.
+        speeding_up = (scenario.task.rate_limit or np.inf) / scales.acceleration.max()
+        self._intervals = int(np.clip(self._time_unit / speeding_up, INTERVALS, _MOST_INTERVALS))
         self._top_rate = np.minimum(scales.top_rate, scenario.task.rate_limit or np.inf)
         wheels, modes = len(craft.wheels), len(craft.modes)
         modal = np.linalg.norm(craft.coupling * scales.rate, axis=1) + 1e-12
@@ -62,9 +66,9 @@ class MinimumTimeSolver:
             ]
         )
         self._step = self._make_step()
-        share, states = ca.MX.sym("share"), ca.MX.sym("x", len(self._unit), INTERVALS + 1)
-        actions, inertia = ca.MX.sym("u", 3, INTERVALS), ca.MX.sym("J", 18)
-        reached = self._step.map(INTERVALS)(states[:, :-1], actions, share, inertia)
+        share, states = ca.MX.sym("share"), ca.MX.sym("x", len(self._unit), self._intervals + 1)
+        actions, inertia = ca.MX.sym("u", 3, self._intervals), ca.MX.sym("J", 18)
+        reached = self._step.map(self._intervals)(states[:, :-1], actions, share, inertia)
         end = states[:, -1]
         # Norms rather than their squares keep the constraints near 1 in size.
         goal = [
@@ -128,10 +132,10 @@ class MinimumTimeSolver:
             return ca.vertcat(*parts) / self._unit
 
         fastest = 2 * math.sqrt(craft.modal_stiffness.max(initial=0))
-        substeps = max(1, math.ceil(fastest * self._time_unit / INTERVALS))
+        substeps = max(1, math.ceil(fastest * self._time_unit / self._intervals))
         if substeps > _MOST_SUBSTEPS:
             raise InputError("--optimal: the modes are too fast beside the slew; leave them out.")
-        h, end = share * self._time_unit / (INTERVALS * substeps), x
+        h, end = share * self._time_unit / (self._intervals * substeps), x
         for _ in range(substeps):
             k1 = slope(end)
             k2 = slope(end + h / 2 * k1)
@@ -147,7 +151,7 @@ class MinimumTimeSolver:
             return Slew(0.0, np.zeros((0, 3)))
         hub_inverse = np.linalg.inv(inertia - self._craft.moving_inertia)
         low = np.concatenate(
-            [[1e-4], first, np.tile(-self._bound, INTERVALS), -np.ones(3 * INTERVALS)]
+            [[1e-4], first, np.tile(-self._bound, self._intervals), -np.ones(3 * self._intervals)]
         )
         high = np.concatenate([[10.0], first, -low[1 + len(first) :]])
         matrices = np.append(inertia, hub_inverse)
@@ -161,7 +165,7 @@ class MinimumTimeSolver:
         if not found:
             return None
         best = min(found, key=lambda values: values[0])
-        torques = best[-3 * INTERVALS :].reshape(-1, 3) * self._scales.torque
+        torques = best[-3 * self._intervals :].reshape(-1, 3) * self._scales.torque
         return Slew(float(best[0] * self._time_unit), torques)
 
     def _guess(self, first: Floats, inertia: Floats, bend: float) -> Floats:
@@ -171,7 +175,7 @@ class MinimumTimeSolver:
             2.2 * math.sqrt(np.abs(inertia @ turn / scales.torque).max()) + 1e-3 * self._time_unit
         )
         duration = max(duration, 1.3 * np.abs(turn / self._top_rate).max())
-        s = np.linspace(0, 1, INTERVALS + 1)[:, None]
+        s = np.linspace(0, 1, self._intervals + 1)[:, None]
         aside = bend * np.cross(turn, [0.48, 0.6, 0.64])
         path = attitude.from_rotation_vector(
             turn * (1 + np.cos(np.pi * s)) / 2 + aside * np.sin(np.pi * s) ** 2
@@ -179,7 +183,7 @@ class MinimumTimeSolver:
         rates = -turn * np.pi / (2 * duration) * np.sin(np.pi * s)
         states = np.tile(first, (len(s), 1))
         states[:, :7] = np.hstack([path, rates / scales.rate])
-        actions = np.diff(rates, axis=0) @ inertia * INTERVALS / duration / scales.torque
+        actions = np.diff(rates, axis=0) @ inertia * self._intervals / duration / scales.torque
         return np.concatenate(
             [[duration / self._time_unit], states.ravel(), actions.clip(-1, 1).ravel()]
         )

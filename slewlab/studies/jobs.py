@@ -8,6 +8,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from agents.recipe import PpoRecipe
 from agents.run_folder import RunRecord
 from bsk_envs.errors import InputError
 from bsk_envs.scenario.tables import Data
@@ -22,6 +23,7 @@ _LATER_FIELDS = {
     "reward": ("rate_share",),
     "controllers": ("braking", "steering"),
 }
+_LATER_PPO_FIELDS = ("mirrored", "optimiser")
 _FORMAT_1_DENSITY = 1e-12
 
 
@@ -59,8 +61,9 @@ def _identity(record: RunRecord) -> Data:
     A finished job is found by its name, which a later release must not change.
     """
     data = record.model_dump(mode="json", exclude={"command", "versions"})
-    if not data["recipe"].get("mirrored", True):
-        del data["recipe"]["mirrored"]
+    if isinstance(record.recipe, PpoRecipe):
+        for field in set(_LATER_PPO_FIELDS) - set(record.recipe.model_dump(exclude_defaults=True)):
+            del data["recipe"][field]
     for role in ("scenario", "training"):
         scenario, tables = getattr(record, role), data[role]
         for table, fields in _LATER_FIELDS.items():

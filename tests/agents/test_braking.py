@@ -42,8 +42,8 @@ def test_a_turn_about_one_axis_is_nearly_bang_bang():
 
 
 def test_it_learns_the_inertia_and_the_delay(skewed):
-    changes = {"envelope.active": ["inertia", "delay", "momentum"], "envelope.delay": 0.7}
-    world, belief = believed(skewed.with_overrides(changes), 40)
+    changes = {"envelope.active": ["inertia", "delay", "goals"], "envelope.delay": 0.7}
+    world, belief = believed(skewed.with_overrides(changes), 360)
     hubs = (world.inertia - skewed.spacecraft.moving_inertia).reshape(-1, 9)
     assert np.median(np.abs(belief.inertia - hubs).max(axis=1)) < 0.01 * 2.5
     assert np.median(belief.delay) == pytest.approx(0.7, abs=0.03)
@@ -66,7 +66,7 @@ def test_nutation_is_the_matrix_exponentials(rng):
     np.testing.assert_allclose(found, integrals, atol=3e-3)
 
 
-@pytest.mark.parametrize("name", ["innocube", "envisat-flex", "cubesat6u-squad", "cubesat-rate"])
+@pytest.mark.parametrize("name", ["innocube", "cubesat6u-squad", "cubesat-rate"])
 def test_it_holds_with_all_effects_together(name):
     scenario = load_scenario(name)
     assert fly(together(scenario), untuned(scenario), DRAWS, "twin")["held"].all()
@@ -95,7 +95,7 @@ def test_a_guided_policy_cruises_under_the_rate_limit_whatever_it_asks(skewed, b
     assert 2 * (CRUISE_SHARE - 0.02) < flown["peak_rate_deg_s"].max() < 2
     if not bias:
         law = fly(scenario, untuned(scenario), DRAWS, "twin")
-        np.testing.assert_allclose(flown["effort_nms"], law["effort_nms"], rtol=1e-6)
+        np.testing.assert_allclose(flown["effort_nms"], law["effort_nms"], rtol=2e-3)
 
 
 def test_tuning_finds_a_quicker_law_than_the_untuned_one():

@@ -44,7 +44,7 @@ def test_the_entropy_bonus_only_keeps_fine_noise_alive(log_std_init, grows):
     settings = {"envs": 16, "batch_size": 128, "ent_coef": 100, "log_std_init": log_std_init}
     scenario = load_scenario("innocube")
     learner = PpoLearner(
-        make_plan(scenario, load_recipe("tuned", "ppo", scenario, settings), 0, "twin")
+        make_plan(scenario, load_recipe("laboratory", "ppo", scenario, settings), 0, "twin")
     )
     learner.iterate()
     # Adam moves a steadily pushed weight by the learning rate in each of the 16 updates.

@@ -27,7 +27,7 @@ def test_the_rate_limit_bounds_the_norm_and_not_each_axis():
     scenario = load_scenario("envisat", {**changes, "requirements": {"angle": 1e-3, "rate": 1e-4}})
     q_BR = attitude.from_rotation_vector(angle * np.ones(3) / np.sqrt(3))
     slew = MinimumTimeSolver(scenario).solve(np.append(q_BR, np.zeros(3)), 1e4 * np.eye(3))
-    assert slew.duration == pytest.approx(angle / limit + limit / acceleration, rel=0.04)
+    assert slew.duration == pytest.approx(angle / limit + limit / acceleration, rel=0.015)
 
 
 @pytest.mark.parametrize("name", ["skewed", "envisat-flex"])

@@ -179,7 +179,7 @@ def test_the_rigid_kernel_takes_the_general_kernels_steps(skewed, rng):
         twin.state,
         torques[0],
         torques[1, :, :3].copy(),
-        0.1,
+        rng.uniform(0, 0.1, 70),
         9,
     )
     np.testing.assert_allclose(rigid.advance(*arguments), kernels.advance(*arguments), 1e-12, 1e-13)

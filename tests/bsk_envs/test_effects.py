@@ -51,7 +51,7 @@ def test_drag_follows_the_1976_standard_atmosphere(km, standard):
         np.linalg.norm(flown({"environment": each}, [[0, 0, 0]])[0][1].omega_BN_B)
         for each in (table, table | {"density": standard})
     )
-    assert usual == pytest.approx(stated, rel=0.15)
+    assert usual == pytest.approx(stated, rel=0.3)  # Basilisk's fit, over three decades
 
 
 def test_nadir_points_z_down_and_x_ahead():
@@ -96,16 +96,19 @@ def test_stiction_acts_at_high_fidelitys_own_step():
     # The wheel is run up and back through zero, too quickly for any step to end near rest.
     torques = [[0.1, 0, 0]] * 10 + [[-0.1, 0, 0]] * 20
 
-    def last_speed(peak):
+    def friction(peak):
         changes = {"actuators.coulomb_friction": sliding, "actuators.static_friction": peak}
-        return flown(changes, torques, base="largesat")[0][-1].wheel_speeds[0, 0]
+        truths, _ = flown(changes, torques, base="largesat")
+        spins = [each.wheel_speeds[0, 0] + each.omega_BN_B[0, 0] for each in truths]
+        return 0.0796 * np.diff(spins) + np.array(torques)[:, 0]
 
     # Basilisk adds √(2e) (static - sliding) x exp(-x²) for x = Ω/(√2 β), and rounds the sliding
-    # friction off as tanh(10 Ω/β). Their integrals over Ω are √e β (static - sliding) and
-    # -β sliding ln 2/10. The run from rest pays that once, and the crossing gives it back once.
-    beta, spin_up = drives.stiction_speed, 0.1
-    lost = np.sqrt(np.e) * beta * (static - sliding) - beta * sliding * np.log(2) / 10
-    assert last_speed(0) - last_speed(static) == pytest.approx(lost / spin_up, rel=0.1)
+    # friction off as tanh(10 Ω/β). The wheel crosses their integrals over Ω at a steady rate.
+    beta, sticking = drives.stiction_speed, friction(static)
+    area = np.sqrt(np.e) * beta * (static - sliding) - beta * sliding * np.log(2) / 10
+    extra = (sticking - friction(0))[:10].sum()
+    assert extra == pytest.approx(area * 0.0796 / (0.1 - sliding), rel=0.05)
+    assert sticking[20:].min() == pytest.approx(-static, rel=0.03)
 
 
 @pytest.mark.parametrize(
