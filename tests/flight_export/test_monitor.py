@@ -18,7 +18,7 @@ from flight_export.monitor_modes import TRANSITIONS, Event, Mode, next_mode
 from flight_export.onnx_controller import OnnxController
 
 DURATIONS = {"innocube": 250, "largesat": 2000, "envisat": 700, "envisat-flex": 1500}
-DURATIONS |= {"cubesat6u-slerp": 100, "cubesat-rate": 80, "pyramid-rate": 50}
+DURATIONS |= {"cubesat6u-slerp": 100, "cubesat-rate": 80, "pyramid-rate": 110}
 
 
 class Broken:
@@ -104,7 +104,7 @@ def test_a_policy_gets_a_second_chance_and_no_third():
     [
         ("full", {"monitor.rate_limit": 1}, Status.BODY_RATE),
         ("full", {"monitor.wheel_speed": 0.02}, Status.WHEEL_SPEED),
-        ("idle", {}, Status.NO_PROGRESS),
+        ("idle", {"monitor.patience": 20}, Status.NO_PROGRESS),
         ("nan", {}, Status.BAD_OUTPUT),
     ],
 )
