@@ -43,6 +43,7 @@ def test_it_learns_across_a_pause(algo, tmp_path):
         "cubesat-rate",
         tmp_path,
         algo=algo,
+        recipe="tuned" if algo == "inverse-model" else "laboratory",
         overrides=settings,
         watcher=lambda p: p.steps > p.total / 3,
     )
@@ -60,6 +61,23 @@ def test_it_learns_across_a_pause(algo, tmp_path):
     history = slewlab.resume(run).read_history()
     assert history[-1]["steps"] >= settings["steps"]
     assert history[-1]["rate_iae_rad"] < 0.35 * history[0]["rate_iae_rad"]
+
+
+@pytest.mark.parametrize(
+    ("algo", "settings"),
+    [
+        ("apg", {"steps": 30_000, "envs": 32}),
+        ("ppo", {"steps": 100_000, "envs": 64, "batch_size": 4096}),
+    ],
+)
+def test_a_guided_policy_starts_as_its_law_and_improves_on_it(algo, settings, tmp_path):
+    timid = {"controllers.braking": {"share": 0.3, "horizon": 1.5}, "evaluate_episodes": 64}
+    timid["evaluate_every"] = settings["steps"]
+    run = slewlab.train("innocube", tmp_path, algo=algo, overrides=timid | settings)
+    first, *_, last = run.read_history()
+    assert run.read_record().training.envelope.active
+    assert min(first["held"], last["held"]) > 0.95
+    assert last["settling_s"] < 0.97 * first["settling_s"]
 
 
 @pytest.mark.parametrize("algo", RECIPE_TYPES)

@@ -51,8 +51,9 @@ def test_a_run_is_never_overwritten(run):
 
 
 def test_init_carries_a_policy_to_another_spacecraft(run, tmp_path):
+    given = TINY | {"controllers.braking": {"share": 0.8, "horizon": 3}}
     moved = slewlab.train(
-        "largesat", tmp_path / "a", init=run, overrides=TINY, watcher=lambda _: True
+        "largesat", tmp_path / "a", init=run, overrides=given, watcher=lambda _: True
     )
     ours, theirs = (load_policy(each).actor.state_dict() for each in (run, moved))
     assert all(torch.equal(ours[name], theirs[name]) for name in ours)
@@ -71,9 +72,11 @@ def test_init_explores_afresh_if_the_recipe_schedules_exploring(run, ent_coef, t
     np.testing.assert_allclose(after, -3 if ent_coef else before, atol=1e-6)
 
 
-def test_training_on_basilisk_sees_what_the_twin_does(run, tmp_path):
-    real = slewlab.train(
-        "innocube", tmp_path, steps=512, seed=4, backend="basilisk", overrides=TINY
+def test_training_on_basilisk_sees_what_the_twin_does(tmp_path):
+    settings = {"recipe": "laboratory", "steps": 512, "overrides": TINY}
+    run, real = (
+        slewlab.train("innocube", tmp_path / backend, backend=backend, **settings)
+        for backend in ("twin", "basilisk")
     )
     ours, theirs = (read_snapshot(each.final_policy).tensors for each in (run, real))
     assert all(torch.allclose(ours[name], theirs[name], atol=1e-3) for name in ours)
