@@ -21,7 +21,7 @@ PAPER = {
 
 chosen = options("cubesat6u", __doc__, episodes=100)
 for scenario, published in PAPER.items():
-    controllers = ["pretrained", "qrf", "mrp"]
+    controllers = ["pretrained", "braking", "qrf", "mrp"]
     comparison = slewlab.compare(
         scenario, controllers, chosen.out / scenario, episodes=chosen.episodes
     )

@@ -7,6 +7,7 @@ import slewlab
 chosen = options("envisat", __doc__, episodes=20)
 controllers = {
     "pretrained": "pretrained",
+    "braking": "braking",
     "pd, rigid gains": "pd:kp=1200,kw=14400,kd=600",
     "pd, flexible gains": "pd:kp=625,kw=11440,kd=440",
     "pd with the estimator": "pd+estimator",

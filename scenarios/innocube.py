@@ -5,7 +5,7 @@ from _common import options, show
 import slewlab
 
 chosen = options("innocube", __doc__, episodes=1000)
-controllers = ["pretrained", "pretrained:innocube-ppo", "mrp"]
+controllers = ["pretrained", "pretrained:innocube-ppo", "braking", "mrp"]
 comparison = slewlab.compare("innocube", controllers, chosen.out, episodes=chosen.episodes)
 show("InnoCube", comparison)
 print("\nThe paper's return of 8,428 needs episodes longer than 50 steps, so it does not compare.")

@@ -5,7 +5,7 @@ from _common import options, show
 import slewlab
 
 chosen = options("largesat", __doc__, episodes=100)
-controllers = ["pretrained", "mrp", "mrp:K=3.5,P=30"]
+controllers = ["pretrained", "braking", "mrp", "mrp:K=3.5,P=30"]
 comparison = slewlab.compare("largesat", controllers, chosen.out, episodes=chosen.episodes)
 show("LargeSat", comparison)
 print("\nThe paper's return: 82,019 ± 6,017.")

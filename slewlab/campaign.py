@@ -15,7 +15,9 @@ from slewlab.controllers import Entrant
 
 MAX_EPISODES = 1_000_000
 # Batches are the same for any number of workers, so results are too, to the last bit.
-_BATCH = {"basilisk": 25, "twin": 2048}
+_BATCH = {"basilisk": (25, 100), "twin": (2048, 2048)}
+_ENOUGH_BATCHES = 8
+"""Past this many, batches grow, since a controller costs little more for a hundred rows than one."""
 # Starting workers takes seconds; these many integration steps take about as long.
 _WORTH_WORKERS = {"basilisk": 2e5, "twin": 1e8}
 
@@ -40,7 +42,7 @@ def fly_all(
     reporter: Reporter | None = None,
 ) -> list[Metrics]:
     """The metrics of episodes 0 to `episodes` - 1 of `seed`, for each scenario and controller."""
-    size = _BATCH[backend]
+    size = int(np.clip(episodes * len(flights) // _ENOUGH_BATCHES, *_BATCH[backend]))
     batches = [range(first, min(first + size, episodes)) for first in range(0, episodes, size)]
     jobs = [(*flight, seed, batch, backend) for flight in flights for batch in batches]
     if workers is None:

@@ -1,5 +1,6 @@
 """The main job, end to end."""
 
+import dataclasses
 import itertools
 import os
 from collections.abc import Callable
@@ -25,18 +26,25 @@ def demo(
 ) -> tuple[Comparison, Path]:
     """Train InnoCube with PPO, export it, and fly the ONNX file against `braking` in Basilisk.
 
-    Both fly `episodes` at rest, under each effect of the envelope, and under all together.
-    Returns the comparison and its report. Without `out`, a new slewlab-demo folder is made.
+    Both fly `episodes` at rest, under each effect of the envelope, and under all together; `mrp`
+    flies at rest. Returns the comparison and its report. Without `out`, a new slewlab-demo folder is
+    made.
     """
     folder = _unused_folder() if out is None else Path(out)
     with show_training() as watcher:
         run = train("innocube", folder / "run", seed=seed, steps=steps, watcher=watcher)
     policy = export(run, folder).onnx
     with show_flights() as reporter:
-        entrants = {policy.name: str(policy), "braking": "braking", "mrp": "mrp"}
+        entrants = {policy.name: str(policy), "braking": "braking"}
         comparison = compare(
             "innocube", entrants, episodes=episodes, seed=seed, envelope=True, reporter=reporter
         )
+    linear = compare("innocube", ["mrp"], episodes=episodes, seed=seed)
+    comparison = dataclasses.replace(
+        comparison,
+        entrants=comparison.entrants | linear.entrants,
+        metrics=comparison.metrics | linear.metrics,
+    )
     return comparison, comparison.write(folder)
 
 

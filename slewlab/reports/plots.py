@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from agents.metrics import Metrics, headline
 from agents.rollout import Trajectory
 from bsk_envs.arrays import Floats
+from bsk_envs.envelope import TOGETHER
 from bsk_envs.files import atomic_path
 from bsk_envs.limits import TorqueLimits
 from bsk_envs.scenario.model import Scenario
@@ -150,7 +151,8 @@ def robustness_figure(comparison: "Comparison") -> Figure:
 
 def envelope_figure(comparison: "Comparison") -> Figure:
     """The share that held as a colour and a figure, the envelope against controllers."""
-    return _share_map({"none": comparison.metrics, **comparison.envelope}, "held")
+    at_rest = {name: comparison.metrics[name] for name in comparison.envelope[TOGETHER]}
+    return _share_map({"none": at_rest, **comparison.envelope}, "held")
 
 
 def _share_map(groups: Mapping[str, Mapping[str, Metrics]], share: str) -> Figure:

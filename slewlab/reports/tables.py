@@ -8,7 +8,7 @@ import numpy as np
 
 from agents.metrics import SHARES, Metrics, headline
 from agents.rollout import Trajectory
-from bsk_envs.envelope import full_sizes
+from bsk_envs.envelope import TOGETHER, full_sizes
 from slewlab import statistics
 
 if TYPE_CHECKING:
@@ -142,7 +142,7 @@ def envelope_table(comparison: "Comparison") -> TextTable:
         size = effect_size(condition, sizes[condition]) if condition in sizes else "random"
         rows.append([condition, size, *cells])
     corner = f"held, {LABELS[name]}, {LABELS['effort_nms']}"
-    return TextTable([corner, "size", *comparison.metrics], rows)
+    return TextTable([corner, "size", *comparison.envelope[TOGETHER]], rows)
 
 
 def effect_size(effect: str, size: float) -> str:
