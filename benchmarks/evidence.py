@@ -6,7 +6,7 @@ import numpy as np
 
 import slewlab
 from agents.rollout import closed_loop
-from benchmarks.flights import SEED, coarse, table
+from benchmarks.flights import SEED, finer, table
 from benchmarks.page import rewrite
 from bsk_envs import Scenario, attitude
 from bsk_envs.draws import Draws
@@ -17,29 +17,28 @@ from slewlab.reports.tables import number
 from slewlab.verification.verify import Verification
 
 
+def _verdict(name: str, controller: str) -> list[str]:
+    result = slewlab.verify(name, controller, seed=SEED, overrides=finer(name))
+    found = result.summary()["checks"]
+    failed = [check.name for check in result.checks if check.stands_in_the_way]
+    loops = [each for each in found["Linear margins"].values() if isinstance(each, dict)]
+    gain = min(abs(db) for loop in loops for db in loop["gain_margin_db"] if db is not None)
+    return [
+        f"{name} `{controller}`",
+        f"FAIL: {', '.join(failed)}" if failed else "pass",
+        f"{gain:.1f}",
+        number(min(loop["delay_margin_s"] or np.inf for loop in loops), 2),
+        f"{min(loop['disk_phase_margin_deg'] for loop in loops):.0f}",
+        _first_break(result),
+        f"{found['Agreement'].get('c_to_onnx', np.nan):.0e}",
+        str(count_trips(name, controller, 1000)),
+    ]
+
+
 def verified() -> str:
     """`verify` on every shipped policy, and the monitor over 1,000 episodes on the twin."""
-    rows = []
     pairs = [(name, "pretrained") for name in slewlab.list_scenarios()]
-    for name, controller in [*pairs, ("innocube", "pretrained:innocube-ppo")]:
-        result = slewlab.verify(name, controller, seed=SEED, overrides=coarse(name))
-        found = result.summary()["checks"]
-        failed = [check.name for check in result.checks if check.stands_in_the_way]
-        loops = [each for each in found["Linear margins"].values() if isinstance(each, dict)]
-        gain = min(abs(db) for loop in loops for db in loop["gain_margin_db"] if db is not None)
-        rows.append(
-            [
-                f"{name} `{controller}`",
-                f"FAIL: {', '.join(failed)}" if failed else "pass",
-                f"{gain:.1f}",
-                number(min(loop["delay_margin_s"] or np.inf for loop in loops), 2),
-                f"{min(loop['disk_phase_margin_deg'] for loop in loops):.0f}",
-                _first_break(result),
-                f"{found['Agreement'].get('c_to_onnx', np.nan):.0e}",
-                str(count_trips(name, controller, 1000)),
-            ]
-        )
-        print(rows[-1], flush=True)
+    rows = [_verdict(*pair) for pair in [*pairs, ("innocube", "pretrained:innocube-ppo")]]
     header = [
         "policy",
         "`verify`",

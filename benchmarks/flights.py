@@ -29,6 +29,11 @@ def coarse(scenario: str) -> dict[str, float]:
     return {"timing.integration_step": STEPS[scenario]} if scenario in STEPS else {}
 
 
+def finer(scenario: str) -> dict[str, float]:
+    """`coarse`, but where the longest of the random delays, a whole number of steps, tells."""
+    return {"timing.integration_step": 0.125} if scenario == "envisat-flex" else coarse(scenario)
+
+
 def fly(
     scenario: str, controllers: Sequence[str] | Mapping[str, Any], episodes: int, **options: Any
 ) -> slewlab.Comparison:

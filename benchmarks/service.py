@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 
 import slewlab
 from agents.metrics import Metrics, headline
-from benchmarks.flights import across, cell, coarse, paired_gain, table
+from benchmarks.flights import across, cell, coarse, finer, paired_gain, table
 from benchmarks.page import IMAGES, rewrite
 from bsk_envs.envelope import TOGETHER, full_sizes
+from bsk_envs.scenario.envelope import EFFECTS
 from slewlab.reports.tables import effect_size, number, percent
 
 _INNOCUBE = ("pretrained", "pretrained:innocube-ppo", "braking", "steering")
@@ -73,18 +74,17 @@ def _summary(label: str, flown: dict[str, dict[str, Metrics]], policy: str) -> l
     ]
 
 
+def _shipped(name: str) -> list[str]:
+    usual, fine = (slewlab.load_scenario(name, step(name)) for step in (coarse, finer))
+    flown = across(usual, {"pretrained": "pretrained"}, _EPISODES, EFFECTS)
+    flown |= across(fine, {each: each for each in ("pretrained", "braking")}, _EPISODES, [TOGETHER])
+    return _summary(f"{name}, {_EPISODES}", flown, "pretrained")
+
+
 def envelope() -> str:
     """Every shipped policy: its worst single effect, and all effects together against `braking`."""
     rows = [_summary(f"innocube `{name}`, 400", _innocube(), name) for name in _INNOCUBE[:2]]
-    for name in slewlab.list_scenarios():
-        if name != "innocube":
-            scenario = slewlab.load_scenario(name, coarse(name))
-            flown = across(scenario, {"pretrained": "pretrained"}, _EPISODES)
-            flown[TOGETHER] |= across(scenario, {"braking": "braking"}, _EPISODES, [TOGETHER])[
-                TOGETHER
-            ]
-            rows.append(_summary(f"{name}, {_EPISODES}", flown, "pretrained"))
-            print(rows[-1], flush=True)
+    rows += [_shipped(name) for name in slewlab.list_scenarios() if name != "innocube"]
     header = ["policy, episodes", "held, worst effect alone", "held, together", "`braking` held"]
     return table(rows, [*header, "headline", "`braking`'s", "difference", "difference in effort"])
 

@@ -16,7 +16,8 @@ from agents.run_folder import RunFolder, load_policy
 from benchmarks.flights import SEED, across, cell, fly, paired_gain, table
 from benchmarks.page import IMAGES, WORK, rewrite
 from benchmarks.random_spacecraft import random_spacecraft
-from bsk_envs.envelope import TOGETHER
+from bsk_envs.envelope import TOGETHER, together
+from slewlab.controllers import resolve
 from slewlab.reports.tables import number, percent
 
 SPACECRAFT = Path(__file__).parent / "spacecraft"
@@ -72,6 +73,8 @@ def own_spacecraft() -> str:
         coarser = scenario.with_overrides(
             {"timing.integration_step": period / (2 + 2 * (period > 0.5))}
         )
+        gains = resolve("braking", together(scenario, "mixed")).gains
+        coarser = coarser.with_overrides({"controllers.braking": gains})
         flown = across(coarser, runs, 100)
         rival = across(coarser, {"braking": "braking"}, 100, [TOGETHER])[TOGETHER]["braking"]
         cells = [f"{cell(rival, 'held')}, {rival['settling_s'].mean():.1f} s"]

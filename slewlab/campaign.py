@@ -17,7 +17,7 @@ MAX_EPISODES = 1_000_000
 # Batches are the same for any number of workers, so results are too, to the last bit.
 _BATCH = {"basilisk": (25, 100), "twin": (2048, 2048)}
 _ENOUGH_BATCHES = 8
-"""Past this many, batches grow, since a controller costs little more for a hundred rows than one."""
+"""Past this many, batches grow, since a controller costs little more for 100 rows than for 1."""
 # Starting workers takes seconds; these many integration steps take about as long.
 _WORTH_WORKERS = {"basilisk": 2e5, "twin": 1e8}
 

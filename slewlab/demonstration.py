@@ -27,8 +27,8 @@ def demo(
     """Train InnoCube with PPO, export it, and fly the ONNX file against `braking` in Basilisk.
 
     Both fly `episodes` at rest, under each effect of the envelope, and under all together; `mrp`
-    flies at rest. Returns the comparison and its report. Without `out`, a new slewlab-demo folder is
-    made.
+    flies at rest. Returns the comparison and its report. Without `out`, a new slewlab-demo folder
+    is made.
     """
     folder = _unused_folder() if out is None else Path(out)
     with show_training() as watcher:

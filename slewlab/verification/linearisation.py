@@ -1,8 +1,7 @@
 """The sampled loop linearised at the goal: its poles, and its gain, delay and disk margins."""
 
 import math
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import control
@@ -26,7 +25,7 @@ from slewlab.verification.hold import at_fixed_goal
 
 _PROBE = 0.01
 """The size of the finite differences, as a share of the rate requirement."""
-_RESTING_STEPS = 1_500
+_RESTING_STEPS, _RINGING_STEPS, _CALM_STEPS = 1_500, 4_000, 200
 _WAKING_STEPS = 10
 _WIDEST_GAIN_DB = 40.0
 _LONGEST_DELAY_PERIODS = 100
@@ -159,15 +158,22 @@ def _at_goal(
     )
     keys = Draws.of_episodes(0, [0], "tuning").keys
 
-    def fly_from(turn: list[float], world: Scenario, steps: int) -> Instant:
+    def fly_from(turn: list[float], world: Scenario, steps: int) -> Iterator[Instant]:
         q_BR = attitude.from_rotation_vector(np.array([turn]))
         draws = ChosenStarts(keys, q_BR, inertia[None], None if speeds is None else speeds[None])
-        return deque(closed_loop(World(world, 1, "twin"), controller, draws, steps), 1)[0]
+        return closed_loop(World(world, 1, "twin"), controller, draws, steps)
 
-    end = fly_from([1.0, -1.2, 0.8], ideal, scenario.timing.steps + _RESTING_STEPS)
-    if scenario.spacecraft.modes and end.truth.rate_error[0] > _PROBE * scenario.requirements.rate:
+    least, has_modes = scenario.timing.steps + _RESTING_STEPS, bool(scenario.spacecraft.modes)
+    calm = 0  # a ringing rate passes through zero, so one sample would not show rest
+    for step, end in enumerate(
+        fly_from([1.0, -1.2, 0.8], ideal, least + has_modes * _RINGING_STEPS)
+    ):
+        calm = (calm + 1) * (end.truth.rate_error[0] < _PROBE * scenario.requirements.rate)
+        if step >= least and (calm >= _CALM_STEPS or not has_modes):
+            break
+    else:
         still = ideal.with_overrides({"reference.kind": "identity"})
-        end = fly_from([0.0, 0.0, 0.0], still, _WAKING_STEPS)
+        *_, end = fly_from([0.0, 0.0, 0.0], still, _WAKING_STEPS)
     rest = Measurement.at_rest(scenario.spacecraft)
     rest.wheel_speeds[:] = end.truth.wheel_speeds
     # A controller may remember the attitude, so that keeps its sign, or in a rate task its value.

@@ -99,6 +99,14 @@ def test_the_required_margins_decide(changes, passes):
     assert checks.margins(scenario, resolve("pd:kp=400,kw=3000,kd=0", scenario)).passed == passes
 
 
+def test_a_loop_is_not_linearised_while_its_modes_still_ring():
+    scenario = load_scenario("envisat-flex")
+    lightest = worst_case.physical_inertia(scenario, -np.ones((1, 3)))[0]
+    assert linearise(
+        scenario, slewlab.make_controller("pretrained", scenario), lightest
+    ).is_stable()
+
+
 def test_a_required_check_that_did_not_run_is_no_pass(monkeypatch):
     monkeypatch.setattr("flight_export.c.compiled.host_compiler", lambda: None)
     scenario = load_scenario("innocube")
