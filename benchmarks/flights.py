@@ -47,12 +47,13 @@ def across(
     controllers: Mapping[str, Any],
     episodes: int,
     only: Container[str] | None = None,
+    backend: str = "basilisk",
 ) -> dict[str, dict[str, Metrics]]:
-    """What `compare --envelope` flies in Basilisk, or `only` those of its conditions."""
+    """What `compare --envelope` flies, or `only` those of its conditions."""
     entrants = [resolve(each, together(scenario, "mixed")) for each in controllers.values()]
     worlds = {k: v for k, v in conditions(scenario).items() if only is None or k in only}
     flights = [(world, entrant) for world in worlds.values() for entrant in entrants]
-    results = iter(fly_all(flights, episodes, SEED, "basilisk"))
+    results = iter(fly_all(flights, episodes, SEED, backend))
     return {condition: {name: next(results) for name in controllers} for condition in worlds}
 
 

@@ -17,6 +17,7 @@ from benchmarks.flights import SEED, across, cell, fly, paired_gain, table
 from benchmarks.page import IMAGES, WORK, rewrite
 from benchmarks.random_spacecraft import random_spacecraft
 from bsk_envs.envelope import TOGETHER, together
+from bsk_envs.scenario.envelope import EFFECTS
 from slewlab.controllers import resolve
 from slewlab.reports.tables import number, percent
 
@@ -69,19 +70,17 @@ def own_spacecraft() -> str:
         runs = {
             algo: run(f"{scenario.name}-{algo}", scenario, algo=algo) for algo in ("ppo", "apg")
         }
-        period = scenario.timing.control_period
-        coarser = scenario.with_overrides(
-            {"timing.integration_step": period / (2 + 2 * (period > 0.5))}
-        )
         gains = resolve("braking", together(scenario, "mixed")).gains
-        coarser = coarser.with_overrides({"controllers.braking": gains})
-        flown = across(coarser, runs, 100)
-        rival = across(coarser, {"braking": "braking"}, 100, [TOGETHER])[TOGETHER]["braking"]
+        step = {"timing.integration_step": scenario.timing.control_period / 2}
+        coarser = scenario.with_overrides(step | {"controllers.braking": gains})
+        flown = across(coarser, runs | {"braking": "braking"}, 100, [TOGETHER])[TOGETHER]
+        singly, rival = across(coarser, runs, 300, EFFECTS, "twin"), flown["braking"]
         cells = [f"{cell(rival, 'held')}, {rival['settling_s'].mean():.1f} s"]
         for algo, folder in runs.items():
-            ours, is_law = flown[TOGETHER][algo], load_policy(folder).origin["steps"] == "0"
+            ours, is_law = flown[algo], load_policy(folder).origin["steps"] == "0"
+            worst = min(group[algo]["held"].mean() for group in singly.values())
             cells += [
-                percent(min(group[algo]["held"].mean() for group in flown.values())),
+                f"{cell(ours, 'held')}; {percent(worst)}",
                 paired_gain(ours["settling_s"], rival["settling_s"]) + " †" * is_law,
                 paired_gain(ours["effort_nms"], rival["effort_nms"]),
             ]

@@ -19,7 +19,8 @@ episodes = 2
 baseline = "qrf"
 set = { envs = 8, n_steps = 16, batch_size = 64, evaluate_episodes = 2 }
 """
-GRID = BASE + 'seeds = [0, 1]\nperturb = "gyro-bias"\n[grid]\n"recipe.gamma" = [0.9, 0.99]\n'
+FREE = BASE + "laboratory = true\n"  # which spares each worker the law's compiling and tuning
+GRID = FREE + 'seeds = [0, 1]\nperturb = "gyro-bias"\n[grid]\n"recipe.gamma" = [0.9, 0.99]\n'
 TIMES = ["seconds", "seconds_to_pass"]
 
 
@@ -114,7 +115,7 @@ def test_a_failing_job_is_reported_and_the_others_finish(folder, cli):
 def test_a_search_asks_for_the_same_trials_again(folder):
     search = "[search]\ntrials = 4\nbatch = 2\n"
     search += "space.gamma = { low = 0.8, high = 0.99 }\nspace.hidden = [[8], [4, 4]]"
-    (folder / "s.toml").write_text(BASE + search)
+    (folder / "s.toml").write_text(FREE + search)
     first = slewlab.study(folder / "s.toml", folder / "out", workers=1)
     kept = finished(folder / "out")
     assert first.table["gamma"].between(0.8, 0.99).all()
