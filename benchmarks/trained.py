@@ -1,27 +1,33 @@
 """Results that need training. Runs are kept in build/benchmarks; remove one to train it again."""
 
+import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Container, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 import slewlab
 from agents.run_folder import RunFolder, load_policy
-from benchmarks.flights import SEED, across, cell, fly, paired_gain, table
+from benchmarks.flights import across, cell, fly, paired_gain, table
 from benchmarks.page import IMAGES, WORK, rewrite
 from benchmarks.random_spacecraft import random_spacecraft
+from bsk_envs import Scenario
 from bsk_envs.envelope import TOGETHER, together
-from bsk_envs.scenario.envelope import EFFECTS
+from bsk_envs.files import write_text
 from slewlab.controllers import resolve
 from slewlab.reports.tables import number, percent
 
 SPACECRAFT = Path(__file__).parent / "spacecraft"
+_UNSEEN_SEED = 2027
+"""Draw afresh after any change that is made with these spacecraft in view."""
 _SLEW = ("converged", "settling_s")
 
 
@@ -62,23 +68,33 @@ def demo() -> str:
     return table(rows, [*header, "PPO, all together", "`braking`, all together"])
 
 
-def own_spacecraft() -> str:
+def _flights(name: str, scenario: Scenario, controller: Any, only: Container[str] | None) -> Any:
+    """100 episodes in each condition, kept beside the runs since they take minutes."""
+    path = WORK / f"{name}.json"
+    if not path.exists():
+        flown = across(scenario, {name: controller}, 100, only)
+        plain = {k: {m: x.tolist() for m, x in v[name].items()} for k, v in flown.items()}
+        write_text(path, json.dumps(plain))
+    return {
+        k: {m: np.array(x) for m, x in v.items()} for k, v in json.loads(path.read_text()).items()
+    }
+
+
+def own_spacecraft(algos: Sequence[str] = ("ppo", "apg")) -> str:
     """Both default recipes on spacecraft with no recipe of their own."""
     known = [slewlab.load_scenario(file) for file in sorted(SPACECRAFT.glob("*.toml"))]
     rows = []
-    for scenario in [*known, *random_spacecraft(SEED, 5)]:
-        runs = {
-            algo: run(f"{scenario.name}-{algo}", scenario, algo=algo) for algo in ("ppo", "apg")
-        }
+    for scenario in [*known, *random_spacecraft(_UNSEEN_SEED, 5)]:
+        runs = {algo: run(f"{scenario.name}-{algo}", scenario, algo=algo) for algo in algos}
         gains = resolve("braking", together(scenario, "mixed")).gains
         step = {"timing.integration_step": scenario.timing.control_period / 2}
         coarser = scenario.with_overrides(step | {"controllers.braking": gains})
-        flown = across(coarser, runs | {"braking": "braking"}, 100, [TOGETHER])[TOGETHER]
-        singly, rival = across(coarser, runs, 300, EFFECTS, "twin"), flown["braking"]
+        rival = _flights(f"{scenario.name}-braking", coarser, "braking", [TOGETHER])[TOGETHER]
         cells = [f"{cell(rival, 'held')}, {rival['settling_s'].mean():.1f} s"]
         for algo, folder in runs.items():
-            ours, is_law = flown[algo], load_policy(folder).origin["steps"] == "0"
-            worst = min(group[algo]["held"].mean() for group in singly.values())
+            flown = _flights(folder.path.name, coarser, folder, None)
+            ours, is_law = flown.pop(TOGETHER), load_policy(folder).origin["steps"] == "0"
+            worst = min(metrics["held"].mean() for metrics in flown.values())
             cells += [
                 f"{cell(ours, 'held')}; {percent(worst)}",
                 paired_gain(ours["settling_s"], rival["settling_s"]) + " †" * is_law,

@@ -60,6 +60,11 @@ def within(x: Array, low: Any, high: Any) -> Array:
     return greater(lesser(x, high), low)
 
 
+def no_longer_than(x: Array, length: Any) -> Array:
+    """Each row, shrunk to `length` if it is longer."""
+    return x / greater(norm(x) / length, 1.0)
+
+
 def largest(x: Array) -> Array:
     """Row-wise maximum, with the last axis kept."""
     return namespace(x).max(x, axis=-1, keepdims=True)

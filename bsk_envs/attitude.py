@@ -76,8 +76,13 @@ def flat_dcm(q_BN: Array) -> Array:
 
 def to_body(q_BN: Array, v_N: Array) -> Array:
     """The B components of a vector given in N."""
+    return v_N + swing(q_BN, v_N)
+
+
+def swing(q_BN: Array, v_N: Array) -> Array:
+    """`to_body` less the vector itself, which keeps the digits of a small turn."""
     twice = 2 * cross(v_N, q_BN[..., 1:])
-    return v_N + q_BN[..., :1] * twice + cross(twice, q_BN[..., 1:])
+    return q_BN[..., :1] * twice + cross(twice, q_BN[..., 1:])
 
 
 def angle(q: Array) -> Array:

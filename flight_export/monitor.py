@@ -17,6 +17,7 @@ from bsk_envs.arrays import (
     join,
     like,
     namespace,
+    no_longer_than,
     norm,
     transform,
     within,
@@ -191,7 +192,7 @@ class SafetyMonitor:
         change = nutation.averaged(apply(nutation.lightness, net), model.period)
         rate = plan.omega + plan.overreach * (model.period + model.ramp_time / 2) * change
         if model.ramp_time:  # the law's forecast overstates a nutation that outruns the drives
-            rate = rate / greater(norm(rate) / (norm(present) + self._most_gain), 1.0)
+            rate = no_longer_than(rate, norm(present) + self._most_gain)
         if len(self._top_speeds):
             return norm(rate)
         # Past what the torque can counter, the body's own spin will swing the rate higher.

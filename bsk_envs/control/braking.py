@@ -17,6 +17,7 @@ from bsk_envs.arrays import (
     largest,
     like,
     namespace,
+    no_longer_than,
     norm,
     sign,
     transform,
@@ -94,13 +95,13 @@ class BrakingLaw:
             gyroscopic = model.load(attitude.cross(closing, plan.momentum))
             closing = closing / greater(gyroscopic / gains.gyroscopic_share, 1.0)
         if nudge is not None:
-            closing = closing / greater(norm(closing) / (_PAST_THE_CAP * gains.top_rate), 1.0)
+            closing = no_longer_than(closing, _PAST_THE_CAP * gains.top_rate)
             reach = norm(join(closing, plan.omega - plan.reference_rate))
             closing = closing + plan.slewing * reach * nudge
         wanted = plan.reference_rate + closing
         # The cap must hold for the lightest body that this may yet turn out to be.
         furthest = blend(plan.overreach, plan.omega, wanted)
-        furthest = furthest / greater(norm(furthest) / gains.top_rate, 1.0)
+        furthest = no_longer_than(furthest, gains.top_rate)
         wanted = blend(1 / plan.overreach, plan.omega, furthest)
         if len(model.max_speed):
             wanted = wanted * self._wheel_allowance(wanted, plan)

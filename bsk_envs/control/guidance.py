@@ -95,7 +95,7 @@ class Guidance:
         if len(model.coupling):
             # Cancelling the modes' torque leaves them undamped, so the hub takes what it can bear.
             borne = 1 / greater(belief.shaking / self._bearable, 1.0)
-            feed_forward = feed_forward - (1 - borne) * belief.modal_torque
+            feed_forward = feed_forward - (1 - borne) * belief.later_modal_torque
         return self.plan.pack(
             error=error,
             omega=omega,

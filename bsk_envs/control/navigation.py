@@ -1,5 +1,6 @@
 """From measurements and past commands to what the law believes about the spacecraft."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -14,11 +15,11 @@ from bsk_envs.arrays import (
     below,
     blend,
     detached,
-    greater,
     join,
     largest,
     like,
     namespace,
+    no_longer_than,
     norm,
     transform,
     within,
@@ -71,6 +72,8 @@ class Belief:
     """The torque that the newest command will have ramped to."""
     modal_torque: Array
     """What the slow modes will put on the hub in the next period."""
+    later_modal_torque: Array
+    """The same in the period over which the next command will act."""
     shaking: Array
     """The most acceleration that they give it as they ring."""
     vibration: Array
@@ -133,8 +136,8 @@ class Navigator:
                 momentum + carried,
                 expected + carried - self._modes.momentum(modes),
             )
-        swung = 2 * attitude.cross(momentum, q_turn[:, 1:])  # keeps the digits of a small turn
-        expected = expected + q_turn[:, :1] * swung + attitude.cross(swung, q_turn[:, 1:])
+        swung = attitude.swing(q_turn, momentum)
+        expected = expected + swung
 
         q_BN, omega, is_sound, own = m.q_BN, m.omega_BN_B, started * health.is_steady, {}
         if not model.is_rate:
@@ -142,10 +145,12 @@ class Navigator:
             slack = detached(self._slack(commands, mean_rate, last.stored, reach))
             change = apply(lightness, expected)
             # A rate that is inferred from this must not feed on its own gyroscopic term.
-            change = change / greater(norm(change) / self._most_change, 1.0)
-            # What the mean of the two ends' rates should be, on a path that nutation bends.
-            bend = period / 12 * apply(lightness, attitude.cross(momentum, change))
-            chord = mean_rate + bend / greater(norm(bend) / self._most_change, 1.0)
+            change = no_longer_than(change, self._most_change)
+            # What the mean of the two ends' rates should be, on a path that nutates and cones.
+            gained = swung if len(model.max_speed) else swung + impulse
+            bent = attitude.cross(momentum, change) + attitude.cross(gained, mean_rate)
+            bend = period / 12 * (apply(lightness, bent) - attitude.cross(mean_rate, change))
+            chord = mean_rate + no_longer_than(bend, self._most_change)
             omega, trust, gyro = self._gyro(
                 omega, chord, change, slack, started, health.has_gyro, detached(last.gyro)
             )
@@ -183,11 +188,12 @@ class Navigator:
         inertia = self._identifier.inertia(fitted)
         misalignment = self._identifier.misalignment(fitted)
         momentum = apply(inertia, omega) + stored
-        modal_torque, shaking, vibration = 0 * omega, 0 * started, omega[:, :0]
+        delay, modal_torques = self._identifier.delay(fitted), (0 * omega, 0 * omega)
+        shaking, vibration = 0 * started, omega[:, :0]
         if self._modes.state_size:
             own["modes"] = modes = blend(started, self._modes.at_rest(omega), modes)
-            carried, ahead = map(self._modes.momentum, (modes, self._modes.advance(modes, omega)))
-            momentum, modal_torque = momentum + carried, (carried - ahead) / period
+            momentum = momentum + self._modes.momentum(modes)
+            modal_torques = self._modal_torques(modes, omega, delay)
             shaking, vibration = (
                 self._modes.shaking(modes, omega),
                 self._modes.vibration(modes, omega),
@@ -199,12 +205,13 @@ class Navigator:
             wheel_speeds=speeds,
             inertia=inertia,
             overreach=self._identifier.overreach(fitted),
-            delay=self._identifier.delay(fitted),
+            delay=delay,
             disturbance=disturbance,
             misalignment=misalignment,
             commands=turned(commands[:, :-3], misalignment),
             level=level,
-            modal_torque=modal_torque,
+            modal_torque=modal_torques[0],
+            later_modal_torque=modal_torques[1],
             shaking=shaking,
             vibration=vibration,
         )
@@ -219,6 +226,18 @@ class Navigator:
             identifier=fitted,
             **own,
         )
+
+    def _modal_torques(self, modes: Array, omega: Array, delay: Array) -> tuple[Array, Array]:
+        """What the modes put on the hub over a period from now, and over one from `delay` on."""
+        period, momenta = self._model.period, []
+        for _ in range(self._model.pending + 2):
+            momenta.append(self._modes.momentum(modes))
+            modes = self._modes.advance(modes, omega)
+        torques = [(first - second) / period for first, second in itertools.pairwise(momenta)]
+        later = torques[0]
+        for age, torque in enumerate(torques[1:]):
+            later = blend(within(delay / period - age, 0.0, 1.0), later, torque)
+        return torques[0], later
 
     def _ramp(self, torque: Array, level: Array) -> tuple[Array, Array]:
         """The mean torque that ramping drives make of a command, and the one that they end on."""

@@ -122,3 +122,15 @@ def test_a_limit_cycle_may_converge_but_does_not_hold():
         [1, 1],
         [0, 1],
     )
+
+
+def test_a_perfect_gyro_is_not_taken_for_biased_in_a_slew():
+    _, belief = believed(scenario := load_scenario("cubesat6u-slerp"), 75)
+    *_, last = closed_loop(World(scenario, len(DRAWS), "twin"), untuned(scenario), DRAWS, 75)
+    assert np.degrees(np.abs(belief.omega - last.truth.omega_BN_B)).mean() < 3e-5
+
+
+def test_ringing_modes_are_cancelled_across_a_whole_period_of_delay():
+    scenario = together(load_scenario("envisat-flex", {"timing.integration_step": 0.25}), "full")
+    law = Braking(scenario, {"share": 0.98, "horizon": 1.47, "reserve": 0.7})
+    assert fly(scenario, law, DRAWS, "twin")["held"].all()
