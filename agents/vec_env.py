@@ -7,8 +7,8 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from bsk_envs.draws import Purpose
 from bsk_envs.envs import spaces_of
+from bsk_envs.maths.draws import Purpose
 from bsk_envs.scenario.loading import ScenarioLike, load_scenario
 from bsk_envs.tasks.batch import BatchedTask
 

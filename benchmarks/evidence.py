@@ -5,13 +5,14 @@ import tempfile
 import numpy as np
 
 import slewlab
-from agents.rollout import closed_loop
+from agents.evaluation.rollout import closed_loop
 from benchmarks.flights import SEED, finer, table
 from benchmarks.page import rewrite
-from bsk_envs import Scenario, attitude
-from bsk_envs.draws import Draws
-from bsk_envs.envelope import episode_steps, full_sizes, together
-from bsk_envs.world import World
+from bsk_envs import Scenario
+from bsk_envs.maths import attitude
+from bsk_envs.maths.draws import Draws
+from bsk_envs.scenario.service import episode_steps, full_sizes, together
+from bsk_envs.world.episodes import World
 from slewlab.catalogue import PRETRAINED_FOLDER
 from slewlab.reports.tables import number
 from slewlab.verification.verify import Verification

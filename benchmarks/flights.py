@@ -4,10 +4,10 @@ from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
 import slewlab
-from agents.metrics import SHARES, Metrics
+from agents.evaluation.metrics import SHARES, Metrics
 from bsk_envs import Scenario
-from bsk_envs.arrays import Floats
-from bsk_envs.envelope import conditions, together
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.scenario.service import conditions, together
 from slewlab import statistics
 from slewlab.campaign import fly_all
 from slewlab.controllers import resolve

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import filelock
 
-from bsk_envs.files import write_text
+from bsk_envs.support.files import write_text
 
 ROOT = Path(__file__).parent.parent
 PAGE = ROOT / "docs" / "results.md"

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 import slewlab
 from bsk_envs import Scenario
-from bsk_envs.envelope import half_turn_time
+from bsk_envs.scenario.service import half_turn_time
 from bsk_envs.scenario.tables import validate
 
 _PYRAMID = [[1, 1, 1], [-1, 1, 1], [-1, -1, 1], [1, -1, 1]]

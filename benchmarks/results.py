@@ -3,7 +3,7 @@
 import numpy as np
 
 import slewlab
-from agents.metrics import headline
+from agents.evaluation.metrics import headline
 from benchmarks.flights import STEPS, cell, coarse, fly, table
 from benchmarks.page import rewrite
 from flight_export.runtime import OnnxPolicy

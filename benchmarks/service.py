@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import slewlab
-from agents.metrics import Metrics, headline
+from agents.evaluation.metrics import Metrics, headline
 from benchmarks.flights import across, cell, coarse, finer, paired_gain, table
 from benchmarks.page import IMAGES, rewrite
-from bsk_envs.envelope import TOGETHER, full_sizes
 from bsk_envs.scenario.envelope import EFFECTS
+from bsk_envs.scenario.service import TOGETHER, full_sizes
 from slewlab.reports.tables import effect_size, number, percent
 
 _INNOCUBE = ("pretrained", "pretrained:innocube-ppo", "braking", "steering")

@@ -15,13 +15,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import slewlab
-from agents.run_folder import RunFolder, load_policy
+from agents.runs.run_folder import RunFolder, load_policy
 from benchmarks.flights import across, cell, fly, paired_gain, table
 from benchmarks.page import IMAGES, WORK, rewrite
 from benchmarks.random_spacecraft import random_spacecraft
 from bsk_envs import Scenario
-from bsk_envs.envelope import TOGETHER, together
-from bsk_envs.files import write_text
+from bsk_envs.scenario.service import TOGETHER, together
+from bsk_envs.support.files import write_text
 from slewlab.controllers import resolve
 from slewlab.reports.tables import number, percent
 
@@ -91,7 +91,7 @@ def own_spacecraft(algos: Sequence[str] = ("ppo", "apg")) -> str:
         coarser = scenario.with_overrides(step | {"controllers.braking": gains})
         rival = _flights(f"{scenario.name}-braking", coarser, "braking", [TOGETHER])[TOGETHER]
         cells = [f"{cell(rival, 'held')}, {rival['settling_s'].mean():.1f} s"]
-        for algo, folder in runs.items():
+        for folder in runs.values():
             flown = _flights(folder.path.name, coarser, folder, None)
             ours, is_law = flown.pop(TOGETHER), load_policy(folder).origin["steps"] == "0"
             worst = min(metrics["held"].mean() for metrics in flown.values())

@@ -2,10 +2,11 @@
 
 import gymnasium
 
-from bsk_envs.errors import InputError, ScenarioWarning, SimulationError
 from bsk_envs.references.curves import slerp, squad
 from bsk_envs.scenario.loading import load_scenario, preset_names
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.support.aliases import keep_old_names
+from bsk_envs.support.errors import InputError, ScenarioWarning, SimulationError
 
 __all__ = [
     "ENV_IDS",
@@ -40,6 +41,7 @@ def _register(env_id: str, **kwargs: str) -> None:
     )
 
 
+keep_old_names(__name__)
 _register("bsk_envs/Attitude-v0")
 for _scenario, _env_id in ENV_IDS.items():
     _register(_env_id, scenario=_scenario)

@@ -7,11 +7,11 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from bsk_envs.errors import InputError
-from bsk_envs.measurement import fuse
 from bsk_envs.scenario.loading import ScenarioLike, load_scenario
 from bsk_envs.scenario.tables import Overrides
+from bsk_envs.support.errors import InputError
 from bsk_envs.tasks.batch import OBSERVATION_BOUND, BatchedTask
+from bsk_envs.world.measurement import fuse
 
 
 def spaces_of(task: BatchedTask) -> tuple[gym.spaces.Box, gym.spaces.Box]:

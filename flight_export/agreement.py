@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from agents.controller import Controller
-from agents.rollout import Instant, closed_loop
-from bsk_envs.draws import Draws
-from bsk_envs.dynamics.twin import on_twin
-from bsk_envs.limits import TorqueLimits
+from agents.evaluation.rollout import Instant, closed_loop
+from bsk_envs.maths.draws import Draws
+from bsk_envs.scenario.fidelity import on_twin
+from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.world import World
+from bsk_envs.world.episodes import World
 
 _EPISODES, _STEPS = 16, 1_000
 

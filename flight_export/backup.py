@@ -1,10 +1,10 @@
 """The gains with which the safety monitor flies the braking law."""
 
-from bsk_envs.arrays import Array, join, like, namespace
 from bsk_envs.control.braking import BrakingLaw, gain_columns
 from bsk_envs.control.model import BodyModel
-from bsk_envs.measurement import Measurement
+from bsk_envs.maths.arrays import Array, join, like, namespace
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.world.measurement import Measurement
 
 
 def cautious_gains(scenario: Scenario, top_rate: float) -> dict[str, float]:

@@ -5,7 +5,7 @@ import os
 import numpy as np
 from Basilisk.architecture import messaging, sysModel
 
-from bsk_envs import attitude
+from bsk_envs.maths import attitude
 from flight_export.runtime import OnnxPolicy, PolicyError
 
 

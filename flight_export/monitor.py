@@ -7,8 +7,10 @@ from types import SimpleNamespace
 import numpy as np
 
 from agents.controller import Controller
-from bsk_envs import attitude
-from bsk_envs.arrays import (
+from bsk_envs.control.braking import BrakingLaw, gain_columns
+from bsk_envs.control.nutation import Nutation
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import (
     Array,
     apply,
     below,
@@ -22,16 +24,14 @@ from bsk_envs.arrays import (
     transform,
     within,
 )
-from bsk_envs.control.braking import BrakingLaw, gain_columns
-from bsk_envs.control.layout import Layout
-from bsk_envs.control.nutation import Nutation
-from bsk_envs.envelope import extra_time, full_sizes, half_turn_time
-from bsk_envs.fusion.kernel import FusedFunction
-from bsk_envs.limits import TorqueLimits
-from bsk_envs.measurement import Measurement, fuse
-from bsk_envs.scales import Scales
+from bsk_envs.maths.layout import Layout
+from bsk_envs.maths.tracer.compiled import FusedFunction
+from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.scales import Scales
+from bsk_envs.scenario.service import extra_time, full_sizes, half_turn_time
 from bsk_envs.tasks.memory import unpack
+from bsk_envs.world.measurement import Measurement, fuse
 from flight_export.backup import cautious_gains
 from flight_export.monitor_modes import Event, Mode, Status, is_in, next_mode, policy_flies
 from flight_export.screening import InputScreen, bounded, unit

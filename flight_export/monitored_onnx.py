@@ -4,8 +4,8 @@ import numpy as np
 import onnx
 from onnx import TensorProto, compose, helper, numpy_helper
 
-from bsk_envs.arrays import Array, join
-from bsk_envs.measurement import Measurement
+from bsk_envs.maths.arrays import Array, join
+from bsk_envs.world.measurement import Measurement
 from flight_export.monitor import Monitored, SafetyMonitor
 from flight_export.onnx_controller import OnnxController
 from flight_export.onnx_export import require_match

@@ -6,11 +6,11 @@ import os
 
 import numpy as np
 
-from bsk_envs.arrays import Floats
-from bsk_envs.errors import InputError
-from bsk_envs.measurement import Measurement
+from bsk_envs.maths.arrays import Floats
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.tables import validate
+from bsk_envs.support.errors import InputError
+from bsk_envs.world.measurement import Measurement
 from flight_export.runtime import OnnxPolicy, PolicyError
 
 

@@ -7,10 +7,10 @@ from pathlib import Path
 import onnx
 
 from agents.controller import Controller
-from agents.policy import Policy
-from bsk_envs.errors import ExportError
-from bsk_envs.limits import TorqueLimits
+from agents.policies.policy import Policy
+from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.support.errors import ExportError
 from flight_export.agreement import mismatch
 from flight_export.onnx_controller import OnnxController
 from flight_export.runtime import FORMAT_VERSION

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsk_envs import attitude
-from bsk_envs.arrays import Array, below, blend, dot, like, namespace, transform
-from bsk_envs.control.layout import Layout
 from bsk_envs.control.navigation import Health
-from bsk_envs.measurement import Measurement
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import Array, below, blend, dot, like, namespace, transform
+from bsk_envs.maths.layout import Layout
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.world.measurement import Measurement
 
 _IDENTITY = np.array([1.0, 0, 0, 0])
 _LEAST_GYRO_RANGE = 10.0

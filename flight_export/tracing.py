@@ -15,9 +15,9 @@ from onnx import helper
 from onnx_ir.passes import common as passes
 from torch import Tensor
 
-from bsk_envs.arrays import Array, namespace
-from bsk_envs.measurement import Measurement
+from bsk_envs.maths.arrays import Array, namespace
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.world.measurement import Measurement
 from flight_export.recording import BATCH, Recorded, Recording
 
 SENSORS = Measurement.FIELDS[:-1]

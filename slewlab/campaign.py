@@ -6,12 +6,12 @@ import joblib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from agents.metrics import Metrics
-from agents.rollout import fly
-from bsk_envs.draws import Draws
-from bsk_envs.errors import InputError
+from agents.evaluation.metrics import Metrics
+from agents.evaluation.rollout import fly
+from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.model import Scenario
-from slewlab.controllers import Entrant
+from bsk_envs.support.errors import InputError
+from slewlab.controllers import ResolvedController
 
 MAX_EPISODES = 1_000_000
 # Batches are the same for any number of workers, so results are too, to the last bit.
@@ -34,7 +34,7 @@ def check_size(episodes: int, workers: int | None) -> None:
 
 
 def fly_all(
-    flights: Sequence[tuple[Scenario, Entrant]],
+    flights: Sequence[tuple[Scenario, ResolvedController]],
     episodes: int,
     seed: int,
     backend: str,
@@ -63,7 +63,7 @@ def fly_all(
 
 
 def _fly_batch(
-    scenario: Scenario, entrant: Entrant, seed: int, batch: range, backend: str
+    scenario: Scenario, entrant: ResolvedController, seed: int, batch: range, backend: str
 ) -> Metrics:
     controller = entrant.build(backend)
     with threadpool_limits(1):

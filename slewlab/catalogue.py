@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from bsk_envs import ENV_IDS
-from bsk_envs.errors import InputError, require_known
-from bsk_envs.files import write_text
 from bsk_envs.scenario.loading import ScenarioLike, load_scenario, preset_names
+from bsk_envs.support.errors import InputError, require_known
+from bsk_envs.support.files import write_text
 from slewlab.scenario_file import scenario_text
 
 PRETRAINED_FOLDER = Path(__file__).parent / "pretrained"

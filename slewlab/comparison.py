@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from agents.metrics import SHARES, Metrics, shortfall
-from agents.rollout import Trajectory, record
-from bsk_envs.arrays import Floats
-from bsk_envs.draws import Draws
-from bsk_envs.envelope import conditions, full_sizes, together
-from bsk_envs.errors import InputError, SimulationError
+from agents.evaluation.metrics import SHARES, Metrics, shortfall
+from agents.evaluation.rollout import Trajectory, record
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.effects import PERTURBATIONS
 from bsk_envs.scenario.loading import ScenarioLike
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.service import conditions, full_sizes, together
 from bsk_envs.scenario.tables import Overrides
+from bsk_envs.support.errors import InputError, SimulationError
 from slewlab import statistics
 from slewlab.campaign import Reporter, check_size, fly_all
 from slewlab.conditions import prepare_scenario, require_backend, under_each_perturbation
-from slewlab.controllers import ControllerLike, Entrant, resolve
+from slewlab.controllers import ControllerLike, ResolvedController, resolve
 from slewlab.optimum import minimum_times, require_solvable
 from slewlab.outputs import output_folder, write_csv
 
@@ -35,7 +35,7 @@ class Comparison:
     backend: str
     episodes: int
     seed: int
-    entrants: dict[str, Entrant]
+    entrants: dict[str, ResolvedController]
     metrics: dict[str, Metrics]
     robustness: dict[str, dict[str, Metrics]]
     """The same again under each perturbation alone, if `each` was asked for."""
@@ -179,7 +179,7 @@ def _enter(
     controllers: Sequence[ControllerLike] | Mapping[str, ControllerLike],
     scenario: Scenario,
     tune: bool,
-) -> dict[str, Entrant]:
+) -> dict[str, ResolvedController]:
     if isinstance(controllers, Mapping):
         entrants = [
             dataclasses.replace(resolve(controller, scenario, tune), name=label)

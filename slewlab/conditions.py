@@ -4,13 +4,13 @@ import os
 from collections.abc import Sequence
 
 from bsk_envs.dynamics import make_dynamics
-from bsk_envs.errors import InputError, require_known
-from bsk_envs.feasibility import warn_if_infeasible
-from bsk_envs.fidelity import at_fidelity
+from bsk_envs.references.feasibility import warn_if_infeasible
 from bsk_envs.scenario.effects import PERTURBATIONS
+from bsk_envs.scenario.fidelity import at_fidelity
 from bsk_envs.scenario.loading import ScenarioLike, load_scenario
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.tables import Data, Overrides, parse_overrides
+from bsk_envs.support.errors import InputError, require_known
 
 
 def perturbation_overrides(scenario: Scenario, perturb: Sequence[str]) -> Data:

@@ -12,9 +12,10 @@ import numpy as np
 
 from agents.classical.laws import make_law
 from agents.controller import Controller, WithEstimator
-from bsk_envs.errors import InputError, suggestion
 from bsk_envs.scenario.model import Gains, Scenario
 from bsk_envs.scenario.tables import parse_overrides, validate
+from bsk_envs.support.aliases import keep_old_names
+from bsk_envs.support.errors import InputError, suggestion
 from flight_export.monitor import Monitored
 from flight_export.onnx_controller import OnnxController, require_compatible
 from slewlab.catalogue import pretrained_path
@@ -28,7 +29,7 @@ _WRAPPERS: dict[str, tuple[Callable[[Controller, Scenario], Controller], str]] =
 
 
 @dataclass(frozen=True)
-class Entrant:
+class ResolvedController:
     """A controller with its gains settled and its file checked. It can be sent to a worker."""
 
     name: str
@@ -47,15 +48,19 @@ def make_controller(
     return resolve(controller, scenario).build(backend)
 
 
-def resolve(controller: ControllerLike, scenario: Scenario, tune: bool = True) -> Entrant:
+def resolve(
+    controller: ControllerLike, scenario: Scenario, tune: bool = True
+) -> ResolvedController:
     """Check a controller against a scenario. With `tune` off, missing gains stay missing."""
     if not isinstance(controller, str | os.PathLike):
-        return Entrant(type(controller).__name__, "a Python controller", lambda _: controller)
+        return ResolvedController(
+            type(controller).__name__, "a Python controller", lambda _: controller
+        )
     name = os.fspath(controller)
     suffix = "+" + name.rpartition("+")[2]
     if "+" in name and suffix in _WRAPPERS and not Path(name).exists():
         inner, (wrap, words) = resolve(name.removesuffix(suffix), scenario, tune), _WRAPPERS[suffix]
-        return Entrant(
+        return ResolvedController(
             name,
             f"{inner.description}; {words}",
             lambda backend: wrap(inner.build(backend), scenario),
@@ -81,7 +86,9 @@ def resolve(controller: ControllerLike, scenario: Scenario, tune: bool = True) -
     return _learned(name, Path(name), scenario)
 
 
-def _classical(name: str, kind: str, options: str, scenario: Scenario, tune: bool) -> Entrant:
+def _classical(
+    name: str, kind: str, options: str, scenario: Scenario, tune: bool
+) -> ResolvedController:
     table, origin = getattr(scenario.controllers, kind), "the scenario's"
     if options == "tuned":
         table = None
@@ -98,7 +105,9 @@ def _classical(name: str, kind: str, options: str, scenario: Scenario, tune: boo
     else:
         gains = {}
     listed = ", ".join(f"{gain} = {_shortest(value)}" for gain, value in gains.items())
-    return Entrant(name, f"{origin} gains: {listed}", partial(_law, kind, scenario, gains), gains)
+    return ResolvedController(
+        name, f"{origin} gains: {listed}", partial(_law, kind, scenario, gains), gains
+    )
 
 
 def _law(kind: str, scenario: Scenario, gains: dict[str, Any], backend: str) -> Controller:
@@ -117,21 +126,24 @@ def _shortest(value: Any) -> Any:
     return value[0] if isinstance(value, list) and len(set(value)) == 1 else value
 
 
-def _learned(name: str, path: Path, scenario: Scenario) -> Entrant:
+def _learned(name: str, path: Path, scenario: Scenario) -> ResolvedController:
     loaded = _load(path)
     require_compatible(loaded.scenario, scenario, name)
     if isinstance(loaded, OnnxController):
         origin, build = loaded.policy.metadata, partial(_load, path.resolve())
     else:  # the weights go to the workers, since a run that is still training replaces its file
         origin, build = loaded.origin, lambda _: loaded  # type: ignore[assignment]
-    return Entrant(
+    return ResolvedController(
         name, f"policy from `{origin.get('command', 'an unknown command')}`", build, None, path
     )
 
 
 def _load(path: Path, _backend: str = "") -> Any:
     if path.is_dir() or path.suffix == ".safetensors":
-        from agents.run_folder import load_policy  # only a run folder needs torch
+        from agents.runs.run_folder import load_policy  # only a run folder needs torch
 
         return load_policy(path)
     return OnnxController(path)
+
+
+keep_old_names(__name__)

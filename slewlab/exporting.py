@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bsk_envs.errors import ExportError, InputError, require_extra
-from bsk_envs.files import atomic_path
+from bsk_envs.support.errors import ExportError, InputError, require_extra
+from bsk_envs.support.files import atomic_path
 from flight_export.agreement import mismatch
 from flight_export.onnx_controller import OnnxController
 from slewlab.catalogue import PRETRAINED_FOLDER, pretrained_path
@@ -78,7 +78,7 @@ def is_trained(source: Path) -> bool:
 def onnx_content(source: Path) -> tuple[bytes, float | None]:
     """A policy as ONNX, with its mismatch if it had to be traced."""
     if is_trained(source):
-        from agents.run_folder import load_policy
+        from agents.runs.run_folder import load_policy
         from flight_export.onnx_export import checked_onnx
 
         return checked_onnx(load_policy(source))

@@ -4,12 +4,13 @@ import joblib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bsk_envs.arrays import Floats
-from bsk_envs.draws import Draws
-from bsk_envs.dynamics.twin import on_twin
-from bsk_envs.errors import InputError, require_extra
+from bsk_envs.dynamics.equations import state_layout
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.maths.draws import Draws
+from bsk_envs.scenario.fidelity import on_twin
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.world import World
+from bsk_envs.support.errors import InputError, require_extra
+from bsk_envs.world.episodes import World
 from slewlab.campaign import Reporter
 
 MAX_EPISODES = 10_000
@@ -32,7 +33,7 @@ def minimum_times(
     workers: int | None = None,
     reporter: Reporter | None = None,
 ) -> Floats:
-    """Each episode's locally least slew time [s] with ideal actuators; NaN where IPOPT fails."""
+    """Each episode's locally least slew time [s] with ideal drives; NaN where IPOPT fails."""
     batches = [range(first, min(first + _BATCH, episodes)) for first in range(0, episodes, _BATCH)]
     pool = joblib.Parallel(min(workers or joblib.cpu_count(), len(batches)), return_as="generator")
     times: list[float] = []
@@ -44,14 +45,12 @@ def minimum_times(
 
 
 def _solve(scenario: Scenario, seed: int, batch: range) -> list[float]:
-    from agents.minimum_time import MinimumTimeSolver
+    from agents.evaluation.minimum_time import MinimumTimeSolver
 
     world = World(on_twin(scenario), len(batch), "twin")
     truth, _ = world.reset(Draws.of_episodes(seed, batch))
-    states, solver = (
-        np.hstack([truth.q_BR, world.dynamics.state[:, 4:]]),
-        MinimumTimeSolver(scenario),
-    )
+    states, solver = world.dynamics.state.copy(), MinimumTimeSolver(scenario)
+    state_layout(scenario.spacecraft).split(states).q_BN[:] = truth.q_BR
     with threadpool_limits(1):
         slews = [solver.solve(*start) for start in zip(states, world.inertia, strict=True)]
     return [slew.duration if slew else np.nan for slew in slews]

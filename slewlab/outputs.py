@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from bsk_envs.errors import InputError
-from bsk_envs.files import atomic_path
+from bsk_envs.support.errors import InputError
+from bsk_envs.support.files import atomic_path
 
 
 def output_folder(out: str | os.PathLike[str]) -> Path:

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from agents.rollout import Trajectory, record
-from bsk_envs.arrays import Floats
-from bsk_envs.draws import Draws
-from bsk_envs.envelope import together
-from bsk_envs.errors import InputError
+from agents.evaluation.rollout import Trajectory, record
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.maths.draws import Draws
 from bsk_envs.references.recorded import load_profile
 from bsk_envs.scenario.loading import ScenarioLike
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.service import together
 from bsk_envs.scenario.tables import Overrides
+from bsk_envs.support.errors import InputError
 from slewlab.conditions import prepare_scenario, require_backend
 from slewlab.controllers import ControllerLike, resolve
 from slewlab.outputs import output_folder, write_csv
@@ -92,7 +92,7 @@ def _write(folder: Path, scenario: Scenario, name: str, trajectory: Trajectory, 
     figure = plots.episodes_figure(scenario, {f"{scenario.name}: {name}": trajectory})
     plots.save(figure, folder / "trajectory.png")
     if aem:
-        from bsk_envs.profiles import write_aem
+        from bsk_envs.references.profiles import write_aem
 
         write_aem(
             folder / "flown.aem",

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import special
 
-from agents.metrics import SHARES, Metrics
-from bsk_envs.arrays import Floats
+from agents.evaluation.metrics import SHARES, Metrics
+from bsk_envs.maths.arrays import Floats
 
 Interval = tuple[float, float]
 _KEYS = {"converged": "convergence"}

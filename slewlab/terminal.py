@@ -15,7 +15,7 @@ from rich.text import Text
 from slewlab.reports import tables
 
 if TYPE_CHECKING:
-    from agents.run_folder import RunFolder
+    from agents.runs.run_folder import RunFolder
     from slewlab.comparison import Comparison
     from slewlab.exporting import Export
     from slewlab.verification.verify import Verification

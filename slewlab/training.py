@@ -7,16 +7,17 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from agents.recipe import RECIPE_TYPES, load_recipe
-from agents.run_folder import RunFolder, RunRecord, load_policy, versions
-from agents.training import Progress, Watcher, continue_run, start_run
+from agents.algorithms.recipe import RECIPE_TYPES, load_recipe
+from agents.runs.run_folder import RunFolder, RunRecord, load_policy, versions
+from agents.runs.training import Progress, Watcher, continue_run, start_run
 from bsk_envs.dynamics import BACKENDS
-from bsk_envs.errors import InputError, require_known, suggestion
-from bsk_envs.feasibility import warn_if_infeasible
-from bsk_envs.fidelity import at_fidelity, for_training
+from bsk_envs.dynamics.twin import for_training
+from bsk_envs.references.feasibility import warn_if_infeasible
+from bsk_envs.scenario.fidelity import at_fidelity
 from bsk_envs.scenario.loading import ScenarioLike, load_scenario
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.tables import Data, Overrides, merge, parse_overrides, validate
+from bsk_envs.support.errors import InputError, require_known, suggestion
 from slewlab.conditions import perturbation_overrides
 
 PathLike = str | os.PathLike[str]
@@ -36,7 +37,7 @@ def train(
     fidelity: str = "ideal",
     overrides: Overrides = (),
     minutes: float | None = None,
-    threads: int = 1,
+    threads: int | None = None,
     watcher: Watcher | None = None,
 ) -> RunFolder:
     """Train a policy into the new run folder `out`.
@@ -54,7 +55,11 @@ def train(
 
 
 def resume(
-    run: PathLike, *, minutes: float | None = None, threads: int = 1, watcher: Watcher | None = None
+    run: PathLike,
+    *,
+    minutes: float | None = None,
+    threads: int | None = None,
+    watcher: Watcher | None = None,
 ) -> RunFolder:
     """Carry a run on from its last checkpoint, with its step count, schedule and optimiser."""
     _check_budget(minutes, threads)
@@ -139,10 +144,10 @@ def _route(overrides: Data) -> tuple[Data, Data]:
     return for_scenario, for_recipe
 
 
-def _check_budget(minutes: float | None, threads: int) -> None:
+def _check_budget(minutes: float | None, threads: int | None) -> None:
     if minutes is not None and not minutes > 0:
         raise InputError(f"--minutes must be above 0, got {minutes}.")
-    if threads < 1:
+    if threads is not None and threads < 1:
         raise InputError(f"--threads must be 1 or more, got {threads}.")
 
 

@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from agents.actors import Actor, ActorSpec
 from agents.algorithms.learner import Learner
+from agents.algorithms.plan import Plan
 from agents.algorithms.pulses import Pulses
-from agents.plan import Plan
-from agents.recipe import InverseModelRecipe
-from bsk_envs.errors import InputError
+from agents.algorithms.recipe import InverseModelRecipe
+from agents.policies.actors import Actor, ActorSpec
+from bsk_envs.support.errors import InputError
 
 SAMPLES_FILE = "samples.csv"
 _OPTIMISERS = {

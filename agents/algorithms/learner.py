@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from agents.actors import Actor
-from agents.plan import Plan
+from agents.algorithms.plan import Plan
+from agents.policies.actors import Actor
 
 
 @dataclass
@@ -38,6 +38,8 @@ class Learner(ABC):
     networks: nn.Module
     """Every network, critics included: what `--init` carries over."""
     steps: int
+    threads = 1
+    """How many cores it may use, apart from those that torch is given."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan

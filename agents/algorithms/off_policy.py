@@ -5,12 +5,12 @@ import torch
 from stable_baselines3 import SAC, TD3
 from stable_baselines3.common.noise import NormalActionNoise
 
-from agents.actors import Actor
 from agents.algorithms.learner import Snapshot
+from agents.algorithms.plan import Plan
+from agents.algorithms.recipe import OffPolicyRecipe, SacRecipe, Td3Recipe
 from agents.algorithms.sb3 import Sb3Learner
 from agents.algorithms.td7.algorithm import TD7
-from agents.plan import Plan
-from agents.recipe import OffPolicyRecipe, SacRecipe, Td3Recipe
+from agents.policies.actors import Actor
 
 _UPDATES_PER_ROUND = 100
 _FUSED = {"optimizer_kwargs": {"fused": True}}

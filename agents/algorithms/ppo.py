@@ -5,13 +5,13 @@ import math
 import torch
 from sb3_contrib import RecurrentPPO
 
-from agents.actors import Actor
 from agents.algorithms.lean_ppo import LeanPPO
+from agents.algorithms.plan import Plan
+from agents.algorithms.recipe import PpoRecipe, RecurrentPpoRecipe
 from agents.algorithms.sb3 import Sb3Learner
 from agents.algorithms.soap import Soap
-from agents.plan import Plan
-from agents.recipe import PpoRecipe, RecurrentPpoRecipe
-from bsk_envs.errors import InputError
+from agents.policies.actors import Actor
+from bsk_envs.support.errors import InputError
 
 
 class PpoLearner(Sb3Learner):

@@ -1,18 +1,22 @@
 """The inverse model's samples: a command held for a while, and the change in rate that it made."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from bsk_envs.arrays import Floats
-from bsk_envs.delimited import MAX_BYTES, opening_lines, read_columns
-from bsk_envs.draws import Draws
-from bsk_envs.errors import InputError
-from bsk_envs.files import read_text, write_text
-from bsk_envs.limits import TorqueLimits
+from agents.evaluation.rollout import closed_loop
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.maths.draws import Draws
+from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.world import World
+from bsk_envs.support.delimited import MAX_BYTES, opening_lines, read_columns
+from bsk_envs.support.errors import InputError
+from bsk_envs.support.files import read_text, write_text
+from bsk_envs.world.episodes import World
+from bsk_envs.world.measurement import Measurement
 
 COLUMNS = ("dt", "u_x", "u_y", "u_z", "delta_omega_x", "delta_omega_y", "delta_omega_z")
 _IDLE, _ONE_AXIS = 0.035, 0.3
@@ -64,13 +68,21 @@ def _fly(scenario: Scenario, draws: Draws, span: tuple[float, float], backend: s
     steps = np.maximum(1, np.round((span[0] + length * (span[1] - span[0])) / period))
     # A random state is one that the spacecraft reached by itself, so its momentum adds up.
     lead_in = limits.limit_action(2 * draws.uniform("lead-in", 3) - 1)
-    world = World(scenario, len(draws), backend)
-    _, before = world.reset(draws)
-    for held, seconds in ((lead_in, max(span) / 2), (0 * action, scenario.actuators.ramp_time)):
-        for _ in range(round(seconds / period)):
-            _, before = world.step(limits.to_torque(held))
+    spans = ((lead_in, max(span) / 2), (0 * action, scenario.actuators.ramp_time))
+    script = [held for held, seconds in spans for _ in range(round(seconds / period))]
+    begin, count = len(script), len(script) + int(steps.max())
+    controller = _Scripted(map(limits.to_torque, itertools.chain(script, itertools.repeat(action))))
     change = np.zeros_like(action)
-    for step in range(1, int(steps.max()) + 1):
-        _, after = world.step(limits.to_torque(action))
-        change += (steps == step) * (after.omega_BN_B - before.omega_BN_B)
+    flight = closed_loop(World(scenario, len(draws), backend), controller, draws, count)
+    for step, instant in enumerate(flight, -begin):
+        change += ((steps == step) * 1.0 - (step == 0)) * instant.measured.omega_BN_B
     return np.hstack([steps * period, action, change])
+
+
+@dataclass(frozen=True)
+class _Scripted:
+    torques: Iterator[Floats]
+    state_size: int = 0
+
+    def __call__(self, m: Measurement, state: Floats) -> tuple[Floats, Floats]:
+        return next(self.torques), state

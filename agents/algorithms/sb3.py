@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from stable_baselines3.common.logger import Logger
 
-from agents.actors import ACTIVATIONS, Actor, ActorSpec
 from agents.algorithms.learner import Learner, Snapshot
-from agents.plan import Plan
-from agents.recipe import Recipe
+from agents.algorithms.plan import Plan
+from agents.algorithms.recipe import Recipe
+from agents.policies.actors import ACTIVATIONS, Actor, ActorSpec
 from agents.vec_env import AttitudeVecEnv
 
 

@@ -12,11 +12,11 @@ from Basilisk.fswAlgorithms import (
     rateServoFullNonlinear,
 )
 
-from bsk_envs import attitude
-from bsk_envs.arrays import Floats
 from bsk_envs.dynamics.basilisk_modules import wheel_factory
-from bsk_envs.measurement import Measurement
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import Floats
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.world.measurement import Measurement
 
 _CONJUGATE = np.array([1.0, -1, -1, -1])
 

@@ -5,10 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
-from bsk_envs.arrays import Floats
 from bsk_envs.control.model import BodyModel
-from bsk_envs.scales import Scales
+from bsk_envs.maths.arrays import Floats
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.scales import Scales
 
 
 class GainSpace(Protocol):

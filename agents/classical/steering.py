@@ -5,10 +5,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bsk_envs import attitude
-from bsk_envs.arrays import Array, Floats, dot, join, like, namespace, transform, within
-from bsk_envs.measurement import Measurement
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import Array, Floats, dot, join, like, namespace, transform, within
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.world.measurement import Measurement
 
 
 class SteeringLaw:

@@ -7,17 +7,17 @@ from contextlib import suppress
 import numpy as np
 from scipy.stats import qmc
 
+from agents.algorithms.plan import settled_steps
 from agents.classical.gain_spaces import gain_space
 from agents.classical.laws import make_law
-from agents.metrics import service_shortfall, shortfall
-from agents.plan import settled_steps
-from agents.rollout import fly
-from bsk_envs.arrays import Floats
-from bsk_envs.draws import Draws
-from bsk_envs.dynamics.twin import on_twin
-from bsk_envs.envelope import with_few_goals
-from bsk_envs.files import cache_folder, write_text
+from agents.evaluation.metrics import service_shortfall, shortfall
+from agents.evaluation.rollout import fly
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.maths.draws import Draws
+from bsk_envs.scenario.fidelity import on_twin
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.service import with_few_goals
+from bsk_envs.support.files import cache_folder, write_text
 
 Gains = dict[str, float | list[float]]
 

@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bsk_envs import attitude
-from bsk_envs.arrays import (
+from bsk_envs.control.guidance import Guidance
+from bsk_envs.control.model import BodyModel, turned
+from bsk_envs.control.navigation import HEALTHY, Belief, Health, Navigator
+from bsk_envs.control.nutation import Nutation
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import (
     Array,
     Floats,
     apply,
@@ -22,14 +26,10 @@ from bsk_envs.arrays import (
     sign,
     transform,
 )
-from bsk_envs.control.guidance import Guidance
-from bsk_envs.control.layout import Layout
-from bsk_envs.control.model import BodyModel, turned
-from bsk_envs.control.navigation import HEALTHY, Belief, Health, Navigator
-from bsk_envs.control.nutation import Nutation
-from bsk_envs.limits import TorqueLimits
-from bsk_envs.measurement import Measurement
+from bsk_envs.maths.layout import Layout
+from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.scenario.model import BrakingGains, Scenario
+from bsk_envs.world.measurement import Measurement
 
 GAINS = Layout(**dict.fromkeys(BrakingGains.model_fields, 1))
 CRUISE_SHARE = 0.94

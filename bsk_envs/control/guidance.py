@@ -2,8 +2,11 @@
 
 from types import SimpleNamespace
 
-from bsk_envs import attitude
-from bsk_envs.arrays import (
+from bsk_envs.control.model import BodyModel, diagonal
+from bsk_envs.control.navigation import Belief
+from bsk_envs.control.nutation import Nutation
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import (
     Array,
     apply,
     below,
@@ -18,11 +21,8 @@ from bsk_envs.arrays import (
     transform,
     within,
 )
-from bsk_envs.control.layout import Layout
-from bsk_envs.control.model import BodyModel, diagonal
-from bsk_envs.control.navigation import Belief
-from bsk_envs.control.nutation import Nutation
-from bsk_envs.measurement import Measurement
+from bsk_envs.maths.layout import Layout
+from bsk_envs.world.measurement import Measurement
 
 _AIM = 0.5
 """The curve ends this share of the required angle short of the goal, and the hold does the rest."""

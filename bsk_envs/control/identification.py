@@ -8,7 +8,8 @@ import itertools
 
 import numpy as np
 
-from bsk_envs.arrays import (
+from bsk_envs.control.model import BodyModel, diagonal
+from bsk_envs.maths.arrays import (
     Array,
     Floats,
     apply,
@@ -23,8 +24,7 @@ from bsk_envs.arrays import (
     transform,
     within,
 )
-from bsk_envs.control.layout import Layout
-from bsk_envs.control.model import BodyModel, diagonal
+from bsk_envs.maths.layout import Layout
 from bsk_envs.scenario.model import Scenario
 
 _SIGNAL_TO_NOISE = 20.0

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from bsk_envs import attitude
-from bsk_envs.arrays import Array, Floats, dot, join, largest, namespace, transform
-from bsk_envs.envelope import full_sizes
-from bsk_envs.inertia import moment_bounds
-from bsk_envs.limits import allocation_matrix
-from bsk_envs.scales import Scales
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import Array, join, largest, namespace, transform
+from bsk_envs.scenario.inertia import moment_bounds
+from bsk_envs.scenario.limits import Allocation
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.scales import Scales
+from bsk_envs.scenario.service import full_sizes
 
 _SLOW_MODE = 1.0
 """A mode that turns further than this [rad] in a period cannot be followed, and counts as rigid."""
@@ -50,15 +50,8 @@ class BodyModel:
             self.axes**2 @ self.low - np.diag(moving), 0.01 * np.diag(self.inertia)
         )
 
-        self.max_speed = craft.wheel_values("max_speed")
-        self.loading: Floats = np.diag(1 / scales.torque)
-        """A body torque times this is each actuator's share of its limit."""
-        self.spin_up = np.zeros((3, 0))
-        """An impulse on the body times this is the change in each wheel's speed."""
-        if craft.wheels:
-            self.loading = allocation_matrix(craft.wheel_axes) / craft.wheel_values("max_torque")
-            self.spin_up = allocation_matrix(craft.wheel_axes) / craft.wheel_values("inertia")
-
+        self.max_speed, allocation = craft.wheel_values("max_speed"), Allocation(craft)
+        self.loading, self.spin_up = allocation.loading, allocation.spin_up
         self.unloading = np.linalg.pinv(self.loading).astype(float)
 
         is_turned = "torque-misalignment" in required.perturbations
@@ -100,14 +93,6 @@ def turned(torques: Array, turn: Array) -> Array:
     return join(
         *(attitude.to_body(q, torques[:, k : k + 3]) for k in range(0, torques.shape[1], 3))
     )
-
-
-def inverse(flat: Array) -> tuple[Array, Array]:
-    """The inverses of symmetric 3×3 matrices, rows side by side, and their determinants."""
-    x, y, z = flat[:, :3], flat[:, 3:6], flat[:, 6:]
-    first = attitude.cross(y, z)
-    determinant = dot(x, first)
-    return join(first, attitude.cross(z, x), attitude.cross(x, y)) / determinant, determinant
 
 
 def diagonal(flat: Array) -> Array:

@@ -8,8 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bsk_envs import attitude
-from bsk_envs.arrays import (
+from bsk_envs.control.identification import Identifier
+from bsk_envs.control.model import BodyModel, diagonal, turned
+from bsk_envs.control.sensing import GyroFilter, ModalObserver, TachometerFilter, TrackerFilter
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import (
     Array,
     apply,
     below,
@@ -24,12 +27,9 @@ from bsk_envs.arrays import (
     transform,
     within,
 )
-from bsk_envs.control.identification import Identifier
-from bsk_envs.control.layout import Layout
-from bsk_envs.control.model import BodyModel, diagonal, inverse, turned
-from bsk_envs.control.sensing import GyroFilter, ModalObserver, TachometerFilter, TrackerFilter
-from bsk_envs.measurement import Measurement
+from bsk_envs.maths.layout import Layout
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.world.measurement import Measurement
 
 _MOST_DISTURBANCE = 0.5
 """Of the torque limit, so that a full wheel cannot wind the observer up."""
@@ -115,7 +115,7 @@ class Navigator:
         period, started = model.period, detached(last.started)
         fitted = detached(last.identifier)
         inertia = self._identifier.inertia(fitted)
-        lightness = inverse(inertia)[0]
+        lightness = attitude.inverse(inertia)[0]
         made, level = self._ramp(torque, last.level)
         commands = join(made, last.commands)
         acting = turned(commands, self._identifier.misalignment(fitted))

@@ -1,8 +1,7 @@
 """How a small rate swings round a stored momentum, in closed form."""
 
-from bsk_envs import attitude
-from bsk_envs.arrays import Array, apply, dot, namespace
-from bsk_envs.control.model import inverse
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import Array, apply, dot, namespace
 
 
 class Nutation:
@@ -10,7 +9,7 @@ class Nutation:
 
     def __init__(self, inertia: Array, momentum: Array) -> None:
         self._momentum = momentum
-        self.lightness, determinant = inverse(inertia)
+        self.lightness, determinant = attitude.inverse(inertia)
         self._squared_frequency = dot(momentum, apply(inertia, momentum)) / determinant
 
     def slope(self, rate: Array) -> Array:

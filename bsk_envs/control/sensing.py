@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from bsk_envs.arrays import (
+from bsk_envs.control.model import BodyModel
+from bsk_envs.maths.arrays import (
     Array,
     below,
     blend,
@@ -15,8 +16,7 @@ from bsk_envs.arrays import (
     namespace,
     transform,
 )
-from bsk_envs.control.layout import Layout
-from bsk_envs.control.model import BodyModel
+from bsk_envs.maths.layout import Layout
 from bsk_envs.scenario.model import Scenario
 
 _DEVIATIONS = 5.0

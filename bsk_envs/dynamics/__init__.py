@@ -1,8 +1,8 @@
 """The two back ends: Basilisk, which judges, and its fast twin, which trains."""
 
 from bsk_envs.dynamics.interface import Dynamics
-from bsk_envs.errors import require_known
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.support.errors import require_known
 
 BACKENDS = ("basilisk", "twin")
 

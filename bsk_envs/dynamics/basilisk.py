@@ -9,15 +9,16 @@ from Basilisk.fswAlgorithms import rwMotorTorque
 from Basilisk.simulation import extForceTorque, reactionWheelStateEffector, spacecraft
 from numpy.typing import NDArray
 
-from bsk_envs import attitude
-from bsk_envs.arrays import Array, Floats, join
-from bsk_envs.draws import Rows
 from bsk_envs.dynamics import basilisk_modules as modules
+from bsk_envs.dynamics.equations import state_layout
 from bsk_envs.dynamics.interface import Span, Start
-from bsk_envs.errors import SimulationError
-from bsk_envs.fusion.kernel import FusedFunction
-from bsk_envs.orbit import Orbit
+from bsk_envs.dynamics.orbit import Orbit
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import Array, Floats, join
+from bsk_envs.maths.draws import Rows
+from bsk_envs.maths.tracer.compiled import FusedFunction
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.support.errors import SimulationError
 
 # Basilisk's clock loses nanoseconds past 2^53, so an old simulation is rebuilt at its next reset.
 _LONGEST_LIFE_NS = 2**48
@@ -30,10 +31,9 @@ class BasiliskDynamics:
         self._scenario = scenario
         self.simulations = [Simulation(scenario) for _ in range(size)]
         self._torque_spreaders = [TorqueSpreader(scenario, failed) for failed in (False, True)]
-        craft = scenario.spacecraft
-        width = 7 + len(craft.wheels) + 2 * len(craft.modes)
-        self.state = np.zeros((size, width))
-        self._to_state = FusedFunction(_with_quaternion, [width - 1, width])
+        self._layout = state_layout(scenario.spacecraft)
+        self.state = np.zeros((size, width := self._layout.size))
+        self._to_state = FusedFunction(self._with_quaternion, [width - 1, width])
 
     def reset(self, rows: Rows, start: Start) -> None:
         self.state = self.state.copy()
@@ -58,11 +58,11 @@ class BasiliskDynamics:
             raise SimulationError(f"Basilisk stopped: {error}") from error
         (self.state,) = self._to_state(rows, self.state)
 
-
-def _with_quaternion(rows: Array, last_state: Array) -> list[Array]:
-    # Switching to the shadow MRP set flips the quaternion's sign.
-    q_BN = attitude.nearest(attitude.from_mrp(rows[:, :3]), last_state[:, :4])
-    return [join(q_BN, rows[:, 3:])]
+    def _with_quaternion(self, rows: Array, last_state: Array) -> list[Array]:
+        sigma_BN, others = rows[:, :3], rows[:, 3:]
+        # Switching to the shadow MRP set flips the quaternion's sign.
+        q_BN = attitude.nearest(attitude.from_mrp(sigma_BN), self._layout.split(last_state).q_BN)
+        return [join(q_BN, others)]
 
 
 class TorqueSpreader:
@@ -110,7 +110,7 @@ class Simulation:
 
     def __init__(self, scenario: Scenario) -> None:
         craft = scenario.spacecraft
-        self._scenario = scenario
+        self._scenario, self._layout = scenario, state_layout(craft)
         self._step = round(scenario.timing.step * 1e9)
         self.now = 0
         self.body = spacecraft.Spacecraft()
@@ -188,13 +188,13 @@ class Simulation:
 
     def restart(self, start: Start, index: int) -> None:
         """Begin the episode in row `index` of `start`."""
-        state, wheels = start.state[index], len(self._wheels)
-        speeds = state[7 : 7 + wheels]
+        state, wheels = self._layout.split(start.state[index, None]), len(self._wheels)
+        speeds, modal_state = state.wheel_speeds[0], np.append(state.eta, state.eta_rate)
         self.body.hub.IHubPntBc_B = (start.inertia[index] - self._disc_inertia).tolist()
-        values = (attitude.to_mrp(state[:4]), state[4:7], speeds)
+        values = (attitude.to_mrp(state.q_BN)[0], state.omega_BN_B[0], speeds)
         for target, value in zip(self._states, values, strict=False):
             target.setState(value[:, None].tolist())
-        for (target, length), value in zip(self._modal_states, state[7 + wheels :], strict=True):
+        for (target, length), value in zip(self._modal_states, modal_state, strict=True):
             target.setState([[value / length]])
         for wheel, speed in zip(self._wheels, speeds.tolist(), strict=True):
             wheel.u_min, wheel.fCoulomb, wheel.cViscous, wheel.fStatic = start.wheel_losses[index]

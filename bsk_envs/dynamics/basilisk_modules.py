@@ -15,8 +15,8 @@ from Basilisk.simulation import (
 )
 from Basilisk.utilities.simIncludeRW import rwFactory
 
-from bsk_envs.arrays import Floats
-from bsk_envs.orbit import EARTH_MU, EARTH_RADIUS, air_density
+from bsk_envs.dynamics.orbit import EARTH_MU, EARTH_RADIUS, air_density
+from bsk_envs.maths.arrays import Floats
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.spacecraft import Mode, Spacecraft
 

@@ -6,8 +6,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from bsk_envs.arrays import Array, Floats
-from bsk_envs.draws import Rows
+from bsk_envs.maths.arrays import Array, Floats
+from bsk_envs.maths.draws import Rows
 
 Span = float | Floats
 """A time [s]: one for the whole batch, or one for each episode, which may be 0."""
@@ -25,11 +25,10 @@ class Start:
 
 
 class Dynamics(Protocol):
-    """A batch of spacecraft. A state row is q_BN, omega_BN_B, wheel speeds, η and η'."""
+    """A batch of spacecraft. A state is a row of `state_layout`."""
 
-    @property
-    def state(self) -> Array:
-        """The current states. `advance` and `reset` replace the array and never write into it."""
+    state: Array
+    """The current states. `advance` and `reset` replace the array and never write into it."""
 
     def reset(self, rows: Rows, start: Start) -> None:
         """Start new episodes in `rows`."""

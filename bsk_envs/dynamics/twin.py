@@ -6,33 +6,52 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from bsk_envs.arrays import Array, Floats, as_numpy, like, transform
-from bsk_envs.draws import Rows
-from bsk_envs.dynamics import kernels, rigid
+from bsk_envs.dynamics.equations import BODY, Equations
 from bsk_envs.dynamics.interface import Span, Start
-from bsk_envs.envelope import active_sizes
-from bsk_envs.errors import InputError
-from bsk_envs.limits import allocation_matrix
-from bsk_envs.scales import Scales
+from bsk_envs.dynamics.orbit import Orbit, air_density
+from bsk_envs.maths.arrays import Array, detached, dot, like, transform
+from bsk_envs.maths.draws import Rows
+from bsk_envs.maths.tracer.compiled import FusedFunction
+from bsk_envs.maths.tracer.recurrence import per_episode, repeated
+from bsk_envs.scenario.fidelity import BASILISK_ONLY
+from bsk_envs.scenario.limits import Allocation
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.scales import Scales
+from bsk_envs.scenario.service import active_sizes
+from bsk_envs.scenario.tables import Data
 from bsk_envs.scenario.task import MAX_SUBSTEPS
-from bsk_envs.second_core import LARGE_BATCH, together
+from bsk_envs.support.aliases import keep_old_names
+from bsk_envs.support.errors import InputError
 
-BASILISK_ONLY = (
-    "environment.gravity_gradient",
-    "environment.drag_area",
-    "actuators.static_friction",
-    "actuators.static_imbalance",
-    "actuators.dynamic_imbalance",
-)
 _TURN_PER_STEP = 0.15
 _TURN_IN_TRAINING = 0.9
 """Where the envelope's sizes are mixed. Its worst momentum sets that step, and is seldom met."""
 
 
-def on_twin(scenario: Scenario) -> Scenario:
-    """The scenario with the effects that only Basilisk models turned off."""
-    return scenario.with_overrides(dict.fromkeys(BASILISK_ONLY, 0))
+def require_modelled(scenario: Scenario) -> None:
+    """Refuse, by name, an effect that only Basilisk has."""
+    for path in BASILISK_ONLY:
+        table, field = path.split(".")
+        if getattr(getattr(scenario, table), field):
+            raise InputError(
+                f"{scenario.name}: {path}: the twin does not model this. "
+                "Use --backend basilisk, or turn it off."
+            )
+
+
+def for_training(scenario: Scenario) -> Data:
+    """Overrides that swap the orbit's torques for the twin's slow one, and randomise effects."""
+    table, moments = scenario.environment, np.linalg.eigvalsh(scenario.spacecraft.inertia_matrix)
+    orbit = Orbit(table)
+    gradient = table.gravity_gradient * 1.5 * orbit.mean_motion**2 * (moments[2] - moments[0])
+    pressure = air_density(table) * (orbit.radius * orbit.mean_motion) ** 2 / 2
+    drag = pressure * table.drag_coefficient * table.drag_area * math.hypot(*table.pressure_centre)
+    dry = max(scenario.actuators.coulomb_friction, scenario.actuators.static_friction)
+    return dict.fromkeys(BASILISK_ONLY, 0) | {
+        "environment.slow_torque": float(table.slow_torque + gradient + drag),
+        "actuators.coulomb_friction": dry,
+        "randomisation.effects": True,
+    }
 
 
 def twin_step(scenario: Scenario) -> float:
@@ -55,83 +74,63 @@ def twin_step(scenario: Scenario) -> float:
 
 
 class TwinDynamics:
-    """Implements `Dynamics` with the compiled kernels."""
+    """Implements `Dynamics` by compiling `Equations`. `refinement` multiplies its steps."""
 
-    def __init__(self, scenario: Scenario, size: int) -> None:
-        for path in BASILISK_ONLY:
-            table, field = path.split(".")
-            if getattr(getattr(scenario, table), field):
-                raise InputError(
-                    f"{scenario.name}: {path}: the twin does not model this. "
-                    "Use --backend basilisk, or turn it off."
-                )
-        spacecraft = scenario.spacecraft
-        self.plant = kernels.Plant(
-            spacecraft.wheel_axes,
-            spacecraft.wheel_values("inertia"),
-            spacecraft.wheel_values("max_torque"),
-            spacecraft.wheel_values("max_speed"),
-            spacecraft.coupling,
-            spacecraft.modal_stiffness,
-            spacecraft.modal_damping,
-        )
-        self.kernel = kernels.advance if spacecraft.modes else rigid.advance
-        self.parameters = np.zeros((size, kernels.PARAMETERS))
-        self.state: Array = np.zeros((size, 7 + len(spacecraft.wheels) + 2 * len(spacecraft.modes)))
-        self._moving_inertia = spacecraft.moving_inertia
-        self._longest_step = twin_step(scenario)
+    def __init__(self, scenario: Scenario, size: int, refinement: int = 1) -> None:
+        require_modelled(scenario)
+        spacecraft, failure = scenario.spacecraft, scenario.actuators.failure
+        self._equations = Equations(spacecraft)
+        self._layout, wheels = self._equations.layout, len(spacecraft.wheels)
+        self.substep = FusedFunction(self._substep, [self._layout.size, wheels, 3, BODY.size, 1])
+        self.parameters = np.zeros((size, BODY.size))
+        self.state: Array = np.zeros((size, self._layout.size))
+        self._longest_step = twin_step(scenario) / refinement
         self._period = scenario.timing.control_period
         self._is_coarse = scenario.envelope.sizes == "mixed"
-        axes = spacecraft.wheel_axes
-        self._allocation = allocation_matrix(axes)
-        if scenario.actuators.failure:
-            axes[scenario.actuators.failure.wheel] = 0
-        self._change_on_failure = allocation_matrix(axes) - self._allocation
+        self._motors = Allocation(spacecraft).motors
+        self._motors_on_failure = Allocation(spacecraft, failure.wheel).motors if failure else None
 
     def reset(self, rows: Rows, start: Start) -> None:
-        self.state = self.state.copy()
+        self.state = self.state.copy(order="F")
         self.state[rows] = start.state
-        hub_inverse = _inverse(start.inertia - self._moving_inertia)
-        self.parameters[rows] = np.hstack(
-            [start.inertia.reshape(-1, 9), hub_inverse.reshape(-1, 9), start.wheel_losses[:, :3]]
-        )
+        self.parameters[rows] = self._equations.body(start.inertia, start.wheel_losses)
 
     def allocate(self, torque: Array, failed: NDArray[np.bool_]) -> Array:
-        motor_torques = transform(torque, self._allocation)
-        if not failed.any():
+        motor_torques = transform(torque, self._motors)
+        if self._motors_on_failure is None:
             return motor_torques
-        change = transform(torque, self._change_on_failure)
+        change = transform(torque, self._motors_on_failure - self._motors)
         return motor_torques + like(failed[:, None], torque) * change
 
-    def advance(self, motor_torques: Floats, body_torque: Floats, duration: Span) -> None:
-        torques = np.ascontiguousarray(motor_torques), np.ascontiguousarray(body_torque)
+    def advance(self, motor_torques: Array, body_torque: Array, duration: Span) -> None:
         step, substeps = self.split(duration)
-        arrays = (self.parameters, self.state, *torques, step)
-        if len(self.state) < LARGE_BATCH:
-            self.state = self.kernel(self.plant, *arrays, substeps)
-            return
-        middle = len(self.state) // 2
-        halves = together(
-            lambda: self.kernel(self.plant, *(each[:middle] for each in arrays), substeps),
-            lambda: self.kernel(self.plant, *(each[middle:] for each in arrays), substeps),
-        )
-        self.state = np.concatenate(halves)
+        body = per_episode(lambda: self.parameters, self.state)
+        inputs = (self.state, motor_torques, body_torque, body, step[:, None])
+        self.state = self._integrate(substeps, *inputs)
 
-    def split(self, duration: Span) -> tuple[Floats, int]:
+    def split(self, duration: Span) -> tuple[Array, int]:
         """Each episode's RK4 step [s], and the count of those that cover `duration`."""
         # The count must not depend on which other episodes share the batch.
-        longest = self._period if isinstance(duration, np.ndarray) else duration
+        longest = duration if isinstance(duration, int | float) else self._period
         substeps = math.ceil(longest / self._longest_step - 1e-9)
-        if self._is_coarse:  # except in training, where one runaway must not end the run
-            spin = float(np.abs(as_numpy(self.state)[:, 4:7]).max(initial=0))
+        if self._is_coarse and isinstance(self.state, np.ndarray):
+            # Except in training, where one runaway must not end the run.
+            spin = float(np.abs(self._layout.split(self.state).omega_BN_B).max(initial=0))
             substeps = max(substeps, math.ceil(min(2 * spin * longest, MAX_SUBSTEPS)))
-        return np.full(len(self.parameters), duration / substeps), substeps
+        return np.ones(len(self.state)) * (duration / substeps), substeps
+
+    def _integrate(self, substeps: int, state: Array, *others: Array) -> Array:
+        return repeated(self.substep, substeps, [state, *(like(each, state) for each in others)])
+
+    def _substep(
+        self, state: Array, commands: Array, outside: Array, body: Array, step: Array
+    ) -> list[Array]:
+        equations, body, step = self._equations, detached(body), detached(step)
+        motors = equations.motor_torques(state, commands, body)
+        end = self._layout.split(equations.step(state, motors, outside, body, step))
+        # One Newton step towards unit length is exact for the little that RK4 strays.
+        end.q_BN = end.q_BN * detached(1.5 - 0.5 * dot(end.q_BN, end.q_BN))
+        return [self._layout.pack(**vars(end))]
 
 
-def _inverse(matrices: Floats) -> Floats:
-    """Of symmetric 3×3 matrices; LAPACK spends far longer on each call than on the sums."""
-    (a, b, c), (_, d, e), (_, _, f) = matrices.transpose(1, 2, 0)
-    xx, xy, xz = d * f - e * e, c * e - b * f, b * e - c * d
-    yy, yz, zz = a * f - c * c, b * c - a * e, a * d - b * b
-    cofactors = np.array([[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]])
-    return (cofactors / (a * xx + b * xy + c * xz)).transpose(2, 0, 1)
+keep_old_names(__name__)

@@ -4,9 +4,9 @@ import numpy as np
 from numba import njit
 from numpy.typing import ArrayLike
 
-from bsk_envs import attitude
-from bsk_envs.arrays import Floats
-from bsk_envs.errors import InputError
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.support.errors import InputError
 
 
 def slerp(q1: ArrayLike, q2: ArrayLike, u: ArrayLike) -> Floats:

@@ -4,15 +4,15 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from bsk_envs import attitude
-from bsk_envs.arrays import Floats
-from bsk_envs.draws import Draws, Rows
-from bsk_envs.envelope import goal_count
-from bsk_envs.orbit import Orbit
+from bsk_envs.dynamics.orbit import Orbit
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.maths.draws import Draws, Rows
 from bsk_envs.references import curves
 from bsk_envs.references.recorded import load_profile
-from bsk_envs.scales import Scales
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.scales import Scales
+from bsk_envs.scenario.service import goal_count
 
 _IDENTITY = np.array([1.0, 0, 0, 0])
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from bsk_envs.scenario.task import Reference
 
 if TYPE_CHECKING:
-    from bsk_envs.profiles import Profile
+    from bsk_envs.references.profiles import Profile
 
 
 def load_profile(reference: Reference) -> "Profile":
@@ -19,6 +19,6 @@ def load_profile(reference: Reference) -> "Profile":
 
 @lru_cache(maxsize=2)
 def _read(path: Path, _version: object, order: Any, columns: Any) -> "Profile":
-    from bsk_envs.profiles import read_profile  # SciPy's splines are slow to import
+    from bsk_envs.references.profiles import read_profile  # SciPy's splines are slow to import
 
     return read_profile(path, order, columns)

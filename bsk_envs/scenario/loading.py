@@ -5,7 +5,6 @@ import os
 from pathlib import Path
 from typing import TypeAlias
 
-from bsk_envs.errors import InputError, suggestion
 from bsk_envs.references.recorded import load_profile
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.tables import (
@@ -18,6 +17,7 @@ from bsk_envs.scenario.tables import (
     validate,
 )
 from bsk_envs.scenario.task import MAX_EPISODE_STEPS
+from bsk_envs.support.errors import InputError, suggestion
 
 PRESET_FOLDER = Path(__file__).parent.parent / "presets"
 ScenarioLike: TypeAlias = Scenario | str | os.PathLike[str]

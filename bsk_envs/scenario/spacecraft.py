@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from bsk_envs.arrays import Floats
+from bsk_envs.maths.arrays import Floats
 from bsk_envs.scenario import units
 from bsk_envs.scenario.tables import Table
 from bsk_envs.scenario.units import POSITIVE

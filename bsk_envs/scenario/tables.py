@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
-from bsk_envs.errors import InputError, suggestion
-from bsk_envs.files import read_text
+from bsk_envs.support.errors import InputError, suggestion
+from bsk_envs.support.files import read_text
 
 MAX_FILE_BYTES = 1_000_000
 

@@ -3,7 +3,7 @@
 import math
 from functools import cache
 
-from bsk_envs.errors import require_known
+from bsk_envs.support.errors import require_known
 
 _RPM = math.tau / 60
 _THESIS_WHEELS = {

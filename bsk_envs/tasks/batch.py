@@ -6,16 +6,16 @@ import numpy as np
 from numba import njit
 from numpy.typing import ArrayLike, NDArray
 
-from bsk_envs.arrays import Floats
-from bsk_envs.draws import ALL, Draws, Purpose, Rows
-from bsk_envs.envelope import episode_steps as whole_episode
-from bsk_envs.errors import InputError
-from bsk_envs.measurement import Measurement
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.maths.draws import ALL, Draws, Purpose, Rows
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.second_core import LARGE_BATCH, together
+from bsk_envs.scenario.service import episode_steps as whole_episode
+from bsk_envs.support.errors import InputError
+from bsk_envs.support.threads import LARGE_BATCH, in_parallel
 from bsk_envs.tasks.observations import Observer
-from bsk_envs.tasks.rewards import Referee
-from bsk_envs.world import World
+from bsk_envs.tasks.rewards import RewardFunction
+from bsk_envs.world.episodes import World
+from bsk_envs.world.measurement import Measurement
 
 OBSERVATION_BOUND = 1e6
 """Observations are clipped to this, far beyond anything that a spacecraft in one piece shows."""
@@ -49,7 +49,7 @@ class BatchedTask:
         self.world = World(scenario, size, backend)
         self.observer = Observer(scenario)
         self._plans = np.zeros((size, self.observer.plan_size))
-        self._referee = Referee(scenario, size)
+        self._reward = RewardFunction(scenario, size)
         self._memory = np.zeros((size, self.observer.state_size))
         self.episode_steps = episode_steps or whole_episode(scenario)
         self.time_limits = np.full(size, self.episode_steps)
@@ -64,7 +64,7 @@ class BatchedTask:
         self.next_episode += count // self.repeats
         draws = Draws.of_episodes(self.seed, episodes, self._purpose)
         truth, measured = self.world.reset(draws, rows)
-        self._referee.reset(truth, rows)
+        self._reward.reset(truth, rows)
         self.time_limits[rows] = self.episode_steps
         fresh = np.zeros((count, self.observer.state_size))
         values, self._memory[rows], self._plans[rows] = self.observer.fused_observe.on(
@@ -80,10 +80,10 @@ class BatchedTask:
         action, torque = self.observer.fused_act.on(action, self._plans)
         truth, measured = self.world.step(torque)
         if self.size < LARGE_BATCH:
-            observation, outcome = self._observe(measured, action), self._referee(truth, action)
+            observation, outcome = self._observe(measured, action), self._reward(truth, action)
         else:
-            observation, outcome = together(
-                lambda: self._observe(measured, action), lambda: self._referee(truth, action)
+            observation, outcome = in_parallel(
+                lambda: self._observe(measured, action), lambda: self._reward(truth, action)
             )
         truncated = (self.world.steps >= self.time_limits) & ~outcome.terminated
         return Transition(observation, outcome.reward, outcome.terminated, truncated, truth)
@@ -98,7 +98,8 @@ class BatchedTask:
 @njit(cache=True, nogil=True)
 def _bounded(values: Floats) -> NDArray[np.float32]:
     bounded = np.empty(values.shape, np.float32)
-    source, target = values.ravel(), bounded.ravel()
-    for i in range(len(source)):
-        target[i] = min(max(source[i], -OBSERVATION_BOUND), OBSERVATION_BOUND)
+    for row in range(len(values)):
+        for column in range(values.shape[1]):
+            value = values[row, column]
+            bounded[row, column] = min(max(value, -OBSERVATION_BOUND), OBSERVATION_BOUND)
     return bounded

@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from bsk_envs import attitude
-from bsk_envs.arrays import Array, join, like, namespace, transform
-from bsk_envs.measurement import Measurement
-from bsk_envs.scales import Scales
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import Array, join, like, namespace, transform
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.scales import Scales
 from bsk_envs.tasks.memory import first_or, unpack
+from bsk_envs.world.measurement import Measurement
 
 _AVERAGING = 0.2
 _LAYOUT = (1, 4, 3, 3, 3, 3, 3, 3)

@@ -6,13 +6,13 @@ out as good as the law, and cannot learn its way past a rate limit or into a lim
 
 import numpy as np
 
-from bsk_envs.arrays import Array, Floats, join, like, namespace, transform
 from bsk_envs.control.braking import BrakingLaw, gain_columns, untuned_gains
 from bsk_envs.control.model import diagonal
 from bsk_envs.control.navigation import Belief
-from bsk_envs.limits import TorqueLimits
-from bsk_envs.measurement import Measurement
+from bsk_envs.maths.arrays import Array, Floats, join, like, namespace, transform
+from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.world.measurement import Measurement
 
 
 class GuidedObservation:

@@ -7,17 +7,17 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bsk_envs.arrays import Array, Floats, join
-from bsk_envs.fusion.kernel import FusedFunction
-from bsk_envs.limits import TorqueLimits
-from bsk_envs.measurement import Measurement, fuse
-from bsk_envs.scales import Scales
+from bsk_envs.maths.arrays import Array, Floats, join
+from bsk_envs.maths.tracer.compiled import FusedFunction
+from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.scales import Scales
 from bsk_envs.tasks import paper_observations as papers
 from bsk_envs.tasks import tuned_observation as tuned
 from bsk_envs.tasks.estimator import RateEstimator
 from bsk_envs.tasks.guided import GuidedObservation
 from bsk_envs.tasks.memory import unpack
+from bsk_envs.world.measurement import Measurement, fuse
 
 
 class Block(Protocol):

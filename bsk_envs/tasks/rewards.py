@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bsk_envs.arrays import Array, Floats, dot, join, like, namespace, norm, transform
-from bsk_envs.draws import ALL, Rows
-from bsk_envs.measurement import Measurement, fuse
+from bsk_envs.maths.arrays import Array, Floats, dot, join, like, namespace, norm, transform
+from bsk_envs.maths.draws import ALL, Rows
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.spacecraft import Spacecraft
+from bsk_envs.support.aliases import keep_old_names
+from bsk_envs.world.measurement import Measurement, fuse
 
 THESIS_EFFORT = 0.5
 TUNED_EFFORT = 0.2
@@ -79,7 +80,7 @@ def base_reward(truth: Measurement) -> Array:
     return namespace(truth.q_BN).exp(_unwrapped_angle(truth) * (-1 / (0.14 * 2 * np.pi)))
 
 
-class Referee:
+class RewardFunction:
     """Pays a scenario's reward over a batch of episodes, and ends those that spin too fast.
 
     A reward may remember two numbers: a measure of the last error, and how that last changed.
@@ -165,3 +166,6 @@ def _unwrapped_angle(truth: Measurement) -> Array:
     """The angle in [0, 2π] of the error quaternion as it has come, without a change of sign."""
     angle = truth.angle_error
     return namespace(angle).where(truth.q_BR[:, 0] < 0, 2 * np.pi - angle, angle)
+
+
+keep_old_names(__name__)

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bsk_envs.arrays import Floats
-from bsk_envs.errors import ExportError
-from bsk_envs.measurement import Measurement
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.support.errors import ExportError
+from bsk_envs.world.measurement import Measurement
 from flight_export.c.generate import input_widths
 from flight_export.onnx_controller import OnnxController
 

@@ -7,7 +7,7 @@ import jinja2
 import numpy as np
 import onnx
 
-from bsk_envs.errors import ExportError, require_extra
+from bsk_envs.support.errors import ExportError, require_extra
 from flight_export.agreement import check_flight
 from flight_export.c.tidy import tidy
 from flight_export.onnx_controller import OnnxController

@@ -19,7 +19,7 @@ def main(arguments: list[str] | None = None) -> None:
     except KeyboardInterrupt:
         fail("stopped.", 130)
     except Exception as error:
-        from bsk_envs.errors import ExportError, InputError, SimulationError
+        from bsk_envs.support.errors import ExportError, InputError, SimulationError
 
         if isinstance(error, InputError | OSError):
             fail(error)

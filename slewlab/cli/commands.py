@@ -140,7 +140,7 @@ def train(
     overrides: Set = None,
     resume: Annotated[Path | None, helped("Carry on this run from its last checkpoint.")] = None,
     minutes: Annotated[float | None, helped("Pause after this long.")] = None,
-    threads: Annotated[int, helped("Threads for torch; wide networks gain from more.")] = 1,
+    threads: Annotated[int | None, helped("By default 2 for apg, and 1 for the others.")] = None,
 ) -> None:
     """Train a policy, or resume a run."""
     choices: dict[str, Any] = {"algo": algo, "recipe": recipe, "seed": seed, "steps": steps}

@@ -6,7 +6,7 @@ from typing import Any
 
 import jinja2
 
-from bsk_envs.files import write_text
+from bsk_envs.support.files import write_text
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),

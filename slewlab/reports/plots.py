@@ -11,13 +11,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from agents.metrics import Metrics, headline
-from agents.rollout import Trajectory
-from bsk_envs.arrays import Floats
-from bsk_envs.envelope import TOGETHER
-from bsk_envs.files import atomic_path
-from bsk_envs.limits import TorqueLimits
+from agents.evaluation.metrics import Metrics, headline
+from agents.evaluation.rollout import Trajectory
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.service import TOGETHER
+from bsk_envs.support.files import atomic_path
 from slewlab.reports.tables import LABELS, number, percent
 
 if TYPE_CHECKING:

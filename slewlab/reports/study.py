@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agents.metrics import headline
+from agents.evaluation.metrics import headline
 from slewlab import statistics
 from slewlab.reports import plots, study_plots
 from slewlab.reports.pages import write_page

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from agents.metrics import headline
+from agents.evaluation.metrics import headline
 from slewlab import statistics
 from slewlab.reports.tables import LABELS
 

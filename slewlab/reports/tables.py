@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agents.metrics import SHARES, Metrics, headline
-from agents.rollout import Trajectory
-from bsk_envs.envelope import TOGETHER, full_sizes
+from agents.evaluation.metrics import SHARES, Metrics, headline
+from agents.evaluation.rollout import Trajectory
+from bsk_envs.scenario.service import TOGETHER, full_sizes
 from slewlab import statistics
 
 if TYPE_CHECKING:
@@ -102,7 +102,7 @@ def optimal_note(comparison: "Comparison") -> str:
     return (
         f"The minimum-time slews take {number(mean)} s on average "
         f"({np.isfinite(comparison.optimal_s).sum()} of {comparison.episodes} solved). These "
-        "optima are local, and assume known inertia, ideal actuators and switching at any instant."
+        "optima are local, and assume known inertia, ideal drives and switching at any instant."
     )
 
 

@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from agents.recipe import is_recipe_file
-from bsk_envs.errors import InputError, suggestion
+from agents.algorithms.recipe import is_recipe_file
 from bsk_envs.scenario.effects import PERTURBATIONS
 from bsk_envs.scenario.loading import find_scenario, preset_names
 from bsk_envs.scenario.tables import Data, Table, merge, read_toml, validate
+from bsk_envs.support.errors import InputError, suggestion
 
 SHIPPED_FOLDER = Path(__file__).parent / "shipped"
 MAX_JOBS = 10_000

@@ -9,7 +9,7 @@ from typing import Any
 
 import joblib
 
-from bsk_envs.errors import InputError, require_extra
+from bsk_envs.support.errors import InputError, require_extra
 from slewlab.processes import start_worker
 from slewlab.studies.jobs import Job
 from slewlab.studies.worker import run_job

@@ -8,10 +8,10 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from agents.recipe import PpoRecipe
-from agents.run_folder import RunRecord
-from bsk_envs.errors import InputError
+from agents.algorithms.recipe import PpoRecipe
+from agents.runs.run_folder import RunRecord
 from bsk_envs.scenario.tables import Data
+from bsk_envs.support.errors import InputError
 from slewlab.conditions import perturbation_overrides, require_backend
 from slewlab.controllers import CLASSICAL, resolve
 from slewlab.studies.definition import MAX_JOBS, Study, Variant

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from agents.run_folder import RunFolder
+from agents.runs.run_folder import RunFolder
 from bsk_envs.scenario.tables import Data
 from slewlab.outputs import write_csv
 from slewlab.studies.definition import Study

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from bsk_envs.errors import InputError
+from bsk_envs.support.errors import InputError
 from slewlab.campaign import check_size
 from slewlab.studies.definition import Study, load_study
 from slewlab.studies.executors import dask_executor, local_executor

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from bsk_envs.errors import require_extra
 from bsk_envs.scenario.tables import Data
+from bsk_envs.support.errors import require_extra
 from slewlab.studies.definition import Range, Search, Study
 from slewlab.studies.jobs import Arm, Job, jobs_of
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import filelock
 
-from bsk_envs.errors import InputError
-from bsk_envs.files import atomic_path, write_text
+from bsk_envs.support.errors import InputError
+from bsk_envs.support.files import atomic_path, write_text
 from slewlab.outputs import output_folder
 from slewlab.studies.definition import Study
 from slewlab.studies.jobs import Job

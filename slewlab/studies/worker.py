@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from agents.metrics import Metrics, headline, shortfall
-from agents.run_folder import RunFolder, RunRecord, load_policy
-from agents.training import continue_run, start_run
-from agents.validation import Validation
-from bsk_envs.envelope import together
+from agents.evaluation.metrics import Metrics, headline, shortfall
+from agents.runs.run_folder import RunFolder, RunRecord, load_policy
+from agents.runs.training import continue_run, start_run
+from agents.runs.validation import Validation
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.service import together
 from slewlab.campaign import fly_all
 from slewlab.conditions import perturbation_overrides
-from slewlab.controllers import Entrant, resolve
+from slewlab.controllers import ResolvedController, resolve
 from slewlab.studies.jobs import Job
 
 RESULT_FILE = "result.json"
@@ -101,7 +101,7 @@ def _judge(job: Job, record: RunRecord, run: RunFolder) -> dict[str, Any]:
 
 
 def _fly(
-    job: Job, scenario: Scenario, entrant: Entrant, perturb: tuple[str, ...]
+    job: Job, scenario: Scenario, entrant: ResolvedController, perturb: tuple[str, ...]
 ) -> dict[str, dict[str, float]]:
     worlds = {"none": scenario}
     worlds |= {p: scenario.with_overrides(perturbation_overrides(scenario, [p])) for p in perturb}

@@ -4,15 +4,15 @@ import importlib.util
 import tempfile
 from pathlib import Path
 
-from bsk_envs.errors import ExportError
+from bsk_envs.support.errors import ExportError
 from slewlab import exporting
-from slewlab.controllers import Entrant
+from slewlab.controllers import ResolvedController
 from slewlab.verification.finding import Check
 
 _NAME = "Agreement"
 
 
-def agreement(entrant: Entrant, needs_c: bool = True) -> Check:
+def agreement(entrant: ResolvedController, needs_c: bool = True) -> Check:
     """Passes if ONNX follows the trained policy, where that is at hand, and C follows ONNX."""
     if entrant.source is None:
         finding = "Nothing to compare: only a policy's own file or run folder is exported."

@@ -5,13 +5,13 @@ from collections.abc import Container
 
 import numpy as np
 
-from agents.metrics import Metrics, headline
-from agents.rollout import record
-from bsk_envs import attitude
-from bsk_envs.envelope import DESCRIPTIONS, full_sizes
+from agents.evaluation.metrics import Metrics, headline
+from agents.evaluation.rollout import record
+from bsk_envs.maths import attitude
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.service import DESCRIPTIONS, full_sizes
 from slewlab import statistics
-from slewlab.controllers import Entrant
+from slewlab.controllers import ResolvedController
 from slewlab.reports import plots, verification_plots
 from slewlab.reports.tables import LABELS, TextTable, effect_size, number, percent
 from slewlab.verification import worst_case
@@ -93,7 +93,7 @@ def _count(groups: dict[str, Metrics], short: list[str], where: str) -> str:
     return f"{withstood} of {len(groups)} are withstood in {episodes} episodes each{where}"
 
 
-def worst_start(scenario: Scenario, entrant: Entrant, seed: int, backend: str) -> Check:
+def worst_start(scenario: Scenario, entrant: ResolvedController, seed: int, backend: str) -> Check:
     """Passes if the worst episodes found on the twin hold when flown again."""
     starts = worst_case.search(scenario, entrant.build("twin"), seed)
     flown = [
@@ -125,7 +125,7 @@ def worst_start(scenario: Scenario, entrant: Entrant, seed: int, backend: str) -
     return Check("Worst case", not failures, finding, values, TextTable(header, rows), figure)
 
 
-def long_hold(scenario: Scenario, entrant: Entrant, seed: int, backend: str) -> Check:
+def long_hold(scenario: Scenario, entrant: ResolvedController, seed: int, backend: str) -> Check:
     """Passes if the errors never leave the requirements."""
     held, required = hold(scenario, entrant.build(backend), seed, backend), scenario.requirements
     values = {

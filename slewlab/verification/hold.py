@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.controller import Controller
-from agents.rollout import closed_loop
-from bsk_envs.arrays import Floats, norm
-from bsk_envs.draws import Draws
+from agents.evaluation.rollout import closed_loop
+from bsk_envs.maths.arrays import Floats, norm
+from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.world import World
+from bsk_envs.world.episodes import World
 
 EPISODES = 4
 _STEPS = 2_500

@@ -7,15 +7,15 @@ import joblib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from agents.plan import settled_steps
-from agents.rollout import fly
-from bsk_envs.draws import Draws
-from bsk_envs.dynamics.twin import on_twin
-from bsk_envs.envelope import alone, full_sizes, with_duration
-from bsk_envs.errors import InputError, SimulationError
+from agents.algorithms.plan import settled_steps
+from agents.evaluation.rollout import fly
+from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.envelope import MAX_GOALS, Effect
+from bsk_envs.scenario.fidelity import on_twin
 from bsk_envs.scenario.model import Scenario
-from slewlab.controllers import Entrant
+from bsk_envs.scenario.service import alone, full_sizes, with_duration
+from bsk_envs.support.errors import InputError, SimulationError
+from slewlab.controllers import ResolvedController
 from slewlab.reports import verification_plots
 from slewlab.reports.tables import TextTable, effect_size
 from slewlab.verification.finding import Check
@@ -36,7 +36,11 @@ class Limit:
 
 
 def breaking_points(
-    scenario: Scenario, entrants: dict[str, Entrant], episodes: int, seed: int, workers: int | None
+    scenario: Scenario,
+    entrants: dict[str, ResolvedController],
+    episodes: int,
+    seed: int,
+    workers: int | None,
 ) -> Check:
     """Bisects each effect on the twin for each controller. It informs, and cannot fail."""
     sizes = {effect: size for effect, size in full_sizes(scenario).items() if size}
@@ -75,7 +79,7 @@ def breaking_points(
 
 
 def find_limit(
-    scenario: Scenario, entrant: Entrant, effect: Effect, episodes: int, seed: int
+    scenario: Scenario, entrant: ResolvedController, effect: Effect, episodes: int, seed: int
 ) -> Limit:
     """Assumes that what breaks at one size breaks at every larger one."""
     rungs, controller = _ladder(on_twin(scenario), effect), entrant.build("twin")

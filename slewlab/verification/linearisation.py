@@ -10,17 +10,21 @@ import scipy.linalg
 from scipy.sparse.csgraph import shortest_path
 
 from agents.controller import Controller
-from agents.rollout import Instant, closed_loop
-from bsk_envs import attitude
-from bsk_envs.arrays import Floats
-from bsk_envs.draws import ChosenStarts, Draws
-from bsk_envs.limits import TorqueLimits
-from bsk_envs.measurement import Measurement
-from bsk_envs.scales import Scales
+from agents.evaluation.rollout import Instant, closed_loop
+from bsk_envs.dynamics.equations import Equations, stated_losses
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import Floats, join, like
+from bsk_envs.maths.draws import ChosenStarts, Draws
+from bsk_envs.maths.layout import Layout
+from bsk_envs.maths.tracer.graph import Graph
+from bsk_envs.maths.tracer.symbolic import SymbolicArray
 from bsk_envs.scenario.effects import Actuators, Environment, Perturbations, Sensors
 from bsk_envs.scenario.envelope import Envelope
+from bsk_envs.scenario.limits import ACTION_SIZE, Allocation, TorqueLimits
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.world import World
+from bsk_envs.scenario.scales import Scales
+from bsk_envs.world.episodes import World
+from bsk_envs.world.measurement import Measurement
 from slewlab.verification.hold import at_fixed_goal
 
 _PROBE = 0.01
@@ -115,24 +119,44 @@ def linearise(
     kept = slice(3 * scenario.reference.is_rate, None)
     probes = np.diag(units)[kept]
     rest, state = _at_goal(scenario, controller, inertia, wheel_speeds)
-    momentum = rest.wheel_speeds[0] @ scenario.spacecraft.wheel_momenta
     jacobian = _jacobian(scenario, controller, rest, state, probes, torque_unit)
-    plant = _plant(scenario, inertia, momentum) * np.append(units, torque_unit) / units[:, None]
+    plant = (
+        _plant(scenario, inertia, rest.wheel_speeds)
+        * np.append(units, torque_unit)
+        / units[:, None]
+    )
     latency = scenario.sensors.latency + scenario.actuators.latency
     return LinearLoop(scenario.timing.control_period, latency, plant[kept, kept], jacobian)
 
 
-def _plant(scenario: Scenario, inertia: Floats, momentum: Floats) -> Floats:
-    craft = scenario.spacecraft
-    modes = len(craft.modes)
-    unit = np.eye(9 + 2 * modes)
-    rate, eta, eta_rate, torque = np.split(unit[3:], np.cumsum([3, modes, modes]))
-    force = craft.modal_stiffness[:, None] * eta + craft.modal_damping[:, None] * eta_rate
-    acceleration = np.linalg.solve(
-        inertia - craft.moving_inertia,
-        torque + craft.coupling.T @ force + np.cross(momentum, rate, axis=0),
+def _plant(scenario: Scenario, inertia: Floats, wheel_speeds: Floats) -> Floats:
+    """The equations' Jacobian at rest, over a small turn, the rate, the modes and the torque.
+
+    The wheels are no state of their own: they hold whatever momentum the rest does not.
+    """
+    craft, equations = scenario.spacecraft, Equations(scenario.spacecraft)
+    graph, allocation, modes = Graph(), Allocation(craft), len(craft.modes)
+    parts = Layout(turn=3, omega=3, eta=modes, eta_rate=modes, torque=ACTION_SIZE)
+    inputs = graph.inputs(parts.size)
+    x = parts.split(row := SymbolicArray.row(graph, inputs))
+    body = like(equations.body(inertia, stated_losses(scenario)), row)
+    stored = like(wheel_speeds @ craft.wheel_momenta, row)
+    taken = x.omega @ inertia + x.eta_rate @ craft.coupling - attitude.cross(stored, x.turn)
+    state = equations.layout.pack(
+        q_BN=join(like([[1.0]], row), x.turn / 2),
+        omega_BN_B=x.omega,
+        wheel_speeds=wheel_speeds + taken @ allocation.spin_up,
+        eta=x.eta,
+        eta_rate=x.eta_rate,
     )
-    return np.vstack([rate, acceleration, eta_rate, -craft.coupling @ acceleration - force])
+    motors, step = x.torque @ allocation.motors, like([[scenario.timing.step]], row)
+    net = motors - equations.friction(state, motors, body, step)
+    slope = equations.layout.split(equations.slope(state, net, x.torque * (not craft.wheels), body))
+    slopes = join(2 * slope.q_BN[:, 1:], slope.omega_BN_B, slope.eta, slope.eta_rate).values()
+    by_inputs = [graph.gradients([each], [1.0]) for each in slopes]
+    jacobian = [totals.get(node, 0.0) for totals in by_inputs for node in inputs]
+    values = graph.evaluate(jacobian, dict.fromkeys(inputs, 0.0), vars(np))
+    return np.array(values, float).reshape(len(slopes), -1)
 
 
 def _at_goal(

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from bsk_envs.arrays import Floats
-from bsk_envs.envelope import full_sizes, stored_momenta
+from bsk_envs.maths.arrays import Floats
 from bsk_envs.scenario.model import Scenario
-from slewlab.controllers import Entrant
+from bsk_envs.scenario.service import full_sizes, stored_momenta
+from slewlab.controllers import ResolvedController
 from slewlab.reports import verification_plots
 from slewlab.reports.tables import TextTable
 from slewlab.verification import worst_case
@@ -26,7 +26,7 @@ _HEADER = [
 ]
 
 
-def margins(scenario: Scenario, entrant: Entrant) -> Check:
+def margins(scenario: Scenario, entrant: ResolvedController) -> Check:
     """Passes if every case is stable, with the required gain and delay margins."""
     required, controller = scenario.requirements, entrant.build("twin")
     needed_delay = required.delay_margin

@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from agents.metrics import Metrics
-from bsk_envs.draws import Draws
-from bsk_envs.dynamics.twin import on_twin
-from bsk_envs.envelope import conditions, together, with_extra_time
-from bsk_envs.errors import SimulationError
-from bsk_envs.files import write_text
+from agents.evaluation.metrics import Metrics
+from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.effects import PERTURBATIONS
+from bsk_envs.scenario.fidelity import on_twin
 from bsk_envs.scenario.loading import ScenarioLike
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.service import conditions, together, with_extra_time
 from bsk_envs.scenario.tables import Overrides
+from bsk_envs.support.errors import SimulationError
+from bsk_envs.support.files import write_text
 from slewlab.campaign import check_size, fly_all
 from slewlab.conditions import prepare_scenario, require_backend, under_each_perturbation
 from slewlab.controllers import ControllerLike, resolve

@@ -3,15 +3,15 @@
 import numpy as np
 
 from agents.controller import Controller
-from agents.metrics import Metrics, shortfall
-from agents.rollout import fly
-from bsk_envs import attitude
-from bsk_envs.arrays import Floats, norm
-from bsk_envs.draws import ChosenStarts, Draws
-from bsk_envs.dynamics.twin import on_twin
-from bsk_envs.envelope import full_sizes
-from bsk_envs.inertia import moment_bounds, within_triangle
+from agents.evaluation.metrics import Metrics, shortfall
+from agents.evaluation.rollout import fly
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import Floats, norm
+from bsk_envs.maths.draws import ChosenStarts, Draws
+from bsk_envs.scenario.fidelity import on_twin
+from bsk_envs.scenario.inertia import moment_bounds, within_triangle
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.service import full_sizes
 
 POPULATION, GENERATIONS = 256, 6
 _PARENTS = 16

@@ -4,7 +4,7 @@ import os
 import socket
 from pathlib import Path
 
-from bsk_envs.errors import InputError, require_extra
+from bsk_envs.support.errors import InputError, require_extra
 
 HOST = "127.0.0.1"
 

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 from nicegui import ui
 
-from agents.rollout import Trajectory
-from bsk_envs import attitude
+from agents.evaluation.rollout import Trajectory
+from bsk_envs.maths import attitude
 
 _AXIS_COLOURS = ("#d62728", "#2ca02c", "#1f77b4")
 

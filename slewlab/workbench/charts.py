@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agents.metrics import headline
-from agents.rollout import Trajectory
+from agents.evaluation.metrics import headline
+from agents.evaluation.rollout import Trajectory
 from slewlab.reports.tables import LABELS
 
 COLOURS = ("#1f77b4", "#ff7f0e", "#2ca02c", "#9467bd", "#8c564b", "#e377c2")

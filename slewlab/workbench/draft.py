@@ -5,10 +5,10 @@ import tomllib
 from collections.abc import Iterable
 from typing import Any
 
-from bsk_envs.errors import InputError
 from bsk_envs.scenario.loading import load_scenario
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.tables import Data, apply_overrides, parse_overrides, validate
+from bsk_envs.support.errors import InputError
 from slewlab.scenario_file import scenario_text
 
 _SOURCE = "draft"

@@ -8,13 +8,13 @@ from typing import Any, get_args
 from nicegui import ui
 
 import slewlab
-from bsk_envs.errors import InputError
-from bsk_envs.files import write_text
 from bsk_envs.scenario.effects import PERTURBATIONS
 from bsk_envs.scenario.loading import preset_names
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.task import Reference
 from bsk_envs.scenario.wheel_catalogue import WHEEL_PRESETS
+from bsk_envs.support.errors import InputError
+from bsk_envs.support.files import write_text
 from slewlab.scenario_file import scenario_text
 from slewlab.workbench.draft import Draft, faults_by_field
 

@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 from nicegui import ui
 
-from bsk_envs.errors import InputError
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.support.errors import InputError
 from slewlab.controllers import CLASSICAL
 from slewlab.reports import tables
 from slewlab.workbench import charts, work

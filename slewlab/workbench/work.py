@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import slewlab
-from agents.rollout import Trajectory
-from bsk_envs.errors import ExportError, InputError, ScenarioWarning, SimulationError
+from agents.evaluation.rollout import Trajectory
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.support.errors import ExportError, InputError, ScenarioWarning, SimulationError
 from slewlab.processes import start_worker
 
 EXPECTED_ERRORS = (InputError, SimulationError, ExportError, OSError, BrokenExecutor)

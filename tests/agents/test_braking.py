@@ -3,19 +3,20 @@ import pytest
 from scipy.linalg import expm
 
 import slewlab
-from agents.actors import Actor, ActorSpec
 from agents.classical.braking import Braking
-from agents.metrics import Scorekeeper
-from agents.policy import Policy
-from agents.rollout import closed_loop, fly, record
-from bsk_envs import attitude, load_scenario
+from agents.evaluation.metrics import Scorekeeper
+from agents.evaluation.rollout import closed_loop, fly, record
+from agents.policies.actors import Actor, ActorSpec
+from agents.policies.policy import Policy
+from bsk_envs import load_scenario
 from bsk_envs.control.braking import CRUISE_SHARE, BrakingLaw, gain_columns, untuned_gains
 from bsk_envs.control.nutation import Nutation
-from bsk_envs.draws import ChosenStarts, Draws
-from bsk_envs.envelope import alone, together
-from bsk_envs.measurement import Measurement
+from bsk_envs.maths import attitude
+from bsk_envs.maths.draws import ChosenStarts, Draws
+from bsk_envs.scenario.service import alone, together
 from bsk_envs.tasks.observations import Observer
-from bsk_envs.world import World
+from bsk_envs.world.episodes import World
+from bsk_envs.world.measurement import Measurement
 
 DRAWS = Draws.of_episodes(0, range(40))
 

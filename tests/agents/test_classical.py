@@ -5,11 +5,11 @@ import slewlab
 from agents.classical.basilisk_mrp import BasiliskMrp, BasiliskSteering
 from agents.classical.laws import make_law
 from agents.classical.tuning import search
-from agents.rollout import closed_loop, fly
+from agents.evaluation.rollout import closed_loop, fly
 from bsk_envs import load_scenario
-from bsk_envs.draws import Draws
-from bsk_envs.measurement import Measurement
-from bsk_envs.world import World
+from bsk_envs.maths.draws import Draws
+from bsk_envs.world.episodes import World
+from bsk_envs.world.measurement import Measurement
 
 
 def test_the_batched_mrp_law_is_basilisks(skewed):

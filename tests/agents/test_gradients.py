@@ -2,13 +2,12 @@ import numpy as np
 import pytest
 import torch
 
-from agents.actors import Actor, ActorSpec
-from agents.algorithms.apg import EpisodeCost
-from agents.algorithms.differentiable_twin import DifferentiableTwin
-from agents.algorithms.gradient_damper import GradientDamper
+from agents.algorithms.episode_gradient import EpisodeGradient
+from agents.algorithms.torch_gradient import DifferentiableTwin, EpisodeCost, GradientDamper
+from agents.policies.actors import Actor, ActorSpec
 from bsk_envs import load_scenario
-from bsk_envs.draws import Draws
-from bsk_envs.world import World
+from bsk_envs.maths.draws import Draws
+from bsk_envs.world.episodes import World
 
 CASES = {
     "innocube": {"actuators.latency": 0.3, "actuators.initial_speed": 0.1, "sensors.latency": 0.1},
@@ -67,3 +66,39 @@ def test_the_differentiable_twin_is_the_twin(rng):
     for torque in rng.uniform(-2e-3, 2e-3, (10, 4, 3)):
         expected, found = plain.step(torque)[1], ours.step(torch.tensor(torque))[1]
     np.testing.assert_allclose(found.q_BN, expected.q_BN, atol=1e-14)
+
+
+HARDWARE = {
+    "actuators": {"ramp_time": 0.5, "command": "speed", "coulomb_friction": 1e-5, "latency": 0.1}
+    | {"failure": {"wheel": 1, "time": 0.3}},
+    "sensors": {"gyro_ripple": 0.02, "wheel_spike_probability": 0.1, "wheel_spike_size": 5},
+    "environment.slow_torque": 1e-3,
+}
+SERVICE = {"observation.name": "guided", "envelope.active": "all", "envelope.sizes": "random"}
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "activation"),
+    [
+        *zip(CASES, CASES.values(), ("silu", "tanh", "relu", "elu", "leaky-relu"), strict=True),
+        ("envisat", {"perturbations.active": "all"}, "sigmoid"),
+        ("innocube", SERVICE, "silu"),
+        ("pyramid-rate", HARDWARE, "silu"),
+    ],
+)
+def test_the_compiled_gradient_is_torchs(name, changes, activation):
+    scenario = load_scenario(name, {"observation.name": "tuned", "reward.name": "tuned", **changes})
+    draws = Draws.of_episodes(0, range(70))  # a whole block and part of another
+    cost = EpisodeCost(World(scenario, 70, DifferentiableTwin(scenario, 70, torch.float64)))
+    sizes = {"inputs": cost.observer.size, "errors": cost.observer.error_size, "hidden": (8, 12)}
+    torch.manual_seed(0)
+    actor = Actor(ActorSpec(**sizes, activation=activation, output="tanh", reach=1.1))
+    (expected := cost(actor, draws, 12)).backward()
+    gradients = [torch.cat([each.grad.ravel() for each in actor.parameters()])]
+    compiled = EpisodeGradient(scenario, actor.spec, 70, 12)
+    for threads in (1, 2):
+        actor.zero_grad()
+        assert compiled(actor, draws, threads) == pytest.approx(expected.item(), rel=1e-5)
+        gradients.append(torch.cat([each.grad.ravel() for each in actor.parameters()]))
+    assert (gradients[1] - gradients[0]).norm() < 1e-3 * gradients[0].norm()
+    assert torch.equal(gradients[1], gradients[2])

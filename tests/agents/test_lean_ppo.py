@@ -4,9 +4,9 @@ import torch
 from stable_baselines3 import PPO
 
 from agents.algorithms.lean_ppo import LeanPPO
+from agents.algorithms.plan import make_plan
 from agents.algorithms.ppo import PpoLearner
-from agents.plan import make_plan
-from agents.recipe import load_recipe
+from agents.algorithms.recipe import load_recipe
 from agents.vec_env import AttitudeVecEnv
 from bsk_envs import load_scenario
 

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import slewlab
-from agents.recipe import RECIPE_TYPES, load_recipe, recipe_names
-from agents.run_folder import read_snapshot
-from agents.training import LEARNERS
+from agents.algorithms.recipe import RECIPE_TYPES, load_recipe, recipe_names
+from agents.runs.run_folder import read_snapshot
+from agents.runs.training import LEARNERS
 from bsk_envs import InputError, load_scenario, preset_names
 from slewlab.training import plan_run
 

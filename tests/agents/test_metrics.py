@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from agents.metrics import Scorekeeper
-from bsk_envs import attitude, load_scenario
-from bsk_envs.measurement import Measurement
+from agents.evaluation.metrics import Scorekeeper
+from bsk_envs import load_scenario
+from bsk_envs.maths import attitude
+from bsk_envs.world.measurement import Measurement
 
 
 def scored(scenario, count, pose):

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
-from agents.minimum_time import MinimumTimeSolver
-from bsk_envs import attitude, load_scenario
-from bsk_envs.draws import ChosenStarts, Draws
-from bsk_envs.world import World
+from agents.evaluation.minimum_time import MinimumTimeSolver
+from bsk_envs import load_scenario
+from bsk_envs.maths import attitude
+from bsk_envs.maths.draws import ChosenStarts, Draws
+from bsk_envs.world.episodes import World
 
 
 def test_a_small_turn_is_bang_bang():

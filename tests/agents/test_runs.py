@@ -9,7 +9,7 @@ import torch
 from stable_baselines3 import PPO
 
 import slewlab
-from agents.run_folder import RunFolder, load_policy, read_snapshot
+from agents.runs.run_folder import RunFolder, load_policy, read_snapshot
 from agents.vec_env import AttitudeVecEnv
 from bsk_envs import InputError
 
@@ -85,7 +85,9 @@ def test_training_on_basilisk_sees_what_the_twin_does(tmp_path):
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_run_resumes(sent, tmp_path, wait_for):
     run = RunFolder(tmp_path / "run")
-    script = "import agents.training as t, slewlab.cli as c; t._CHECKPOINT_SECONDS = 0; c.main()"
+    script = (
+        "import agents.runs.training as t, slewlab.cli as c; t._CHECKPOINT_SECONDS = 0; c.main()"
+    )
     settings = [f"--set={key}={value}" for key, value in TINY.items()]
     line = [sys.executable, "-c", script, "train", "innocube", "--out", run.path, *settings]
     with subprocess.Popen(line, stderr=subprocess.PIPE, text=True) as process:

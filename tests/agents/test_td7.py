@@ -12,8 +12,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 from agents.algorithms.td7.algorithm import TD7
 from agents.algorithms.td7.assessment import Assessment
-from agents.algorithms.td7.networks import JoinedLinear, avg_l1_norm
 from agents.algorithms.td7.replay import PrioritisedReplayBuffer
+from agents.policies.td7_networks import JoinedLinear, avg_l1_norm
 
 
 class Homing(gym.Env):

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from bsk_envs import attitude
+from bsk_envs.maths import attitude
 
 
 def quaternions(rotation):

@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation, Slerp
 
-from bsk_envs import InputError, attitude, load_scenario, slerp, squad
-from bsk_envs.draws import ALL, Draws
+from bsk_envs import InputError, load_scenario, slerp, squad
+from bsk_envs.maths import attitude
+from bsk_envs.maths.draws import ALL, Draws
 from bsk_envs.references.generators import make_generator
 
 U = np.linspace(0, 1, 401)

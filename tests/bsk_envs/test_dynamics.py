@@ -3,13 +3,14 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
-from bsk_envs import SimulationError, attitude, load_scenario, preset_names
-from bsk_envs.draws import ALL, Draws
-from bsk_envs.dynamics import kernels, make_dynamics, rigid
+from bsk_envs import SimulationError, load_scenario, preset_names
+from bsk_envs.dynamics import make_dynamics
 from bsk_envs.dynamics.interface import Start
-from bsk_envs.limits import TorqueLimits
-from bsk_envs.scales import Scales
-from bsk_envs.world import World
+from bsk_envs.maths import attitude
+from bsk_envs.maths.draws import ALL, Draws
+from bsk_envs.scenario.limits import TorqueLimits
+from bsk_envs.scenario.scales import Scales
+from bsk_envs.world.episodes import World
 
 
 def started(scenario, backend, omega=(0, 0, 0), speeds=None):
@@ -165,21 +166,3 @@ def test_a_state_that_is_not_finite_is_an_error(backend, torque):
     world.reset(Draws.of_episodes(0, [0]))
     with pytest.raises(SimulationError):
         world.step(np.full((1, 3), torque))
-
-
-def test_the_rigid_kernel_takes_the_general_kernels_steps(skewed, rng):
-    rough = {"min_torque": 1e-3, "coulomb_friction": 5e-4, "viscous_friction": 1e-6}
-    changes = {"actuators": rough | {"initial_speed": 1}, "task.tumble": 0.1}
-    world = World(skewed.with_overrides(changes | {"randomisation.inertia": "scale"}), 70, "twin")
-    world.reset(Draws.of_episodes(0, range(70)))
-    twin, torques = world.dynamics, rng.normal(0, 0.02, (2, 70, 4))
-    arguments = (
-        twin.plant,
-        twin.parameters,
-        twin.state,
-        torques[0],
-        torques[1, :, :3].copy(),
-        rng.uniform(0, 0.1, 70),
-        9,
-    )
-    np.testing.assert_allclose(rigid.advance(*arguments), kernels.advance(*arguments), 1e-12, 1e-13)

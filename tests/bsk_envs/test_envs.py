@@ -10,8 +10,8 @@ from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
 from bsk_envs import ENV_IDS, InputError, SimulationError
-from bsk_envs.limits import TorqueLimits
-from bsk_envs.second_core import LARGE_BATCH
+from bsk_envs.scenario.limits import TorqueLimits
+from bsk_envs.support.threads import LARGE_BATCH
 
 SIZES = {"innocube": 25, "largesat": 25, "envisat": 8, "cubesat6u-squad": 36}
 

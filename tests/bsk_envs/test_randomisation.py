@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from bsk_envs import attitude, load_scenario
-from bsk_envs.draws import Draws
-from bsk_envs.inertia import draw_inertia
-from bsk_envs.limits import TorqueLimits
-from bsk_envs.perturbations import disturbance_shape
-from bsk_envs.world import World
+from bsk_envs import load_scenario
+from bsk_envs.maths import attitude
+from bsk_envs.maths.draws import Draws
+from bsk_envs.scenario.inertia import draw_inertia
+from bsk_envs.scenario.limits import TorqueLimits
+from bsk_envs.scenario.perturbations import disturbance_shape
+from bsk_envs.world.episodes import World
 
 COUNT = 4000
 DRAWS = Draws.of_episodes(1, np.arange(COUNT))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bsk_envs import InputError, ScenarioWarning, load_scenario, preset_names
-from bsk_envs.feasibility import warn_if_infeasible
+from bsk_envs.references.feasibility import warn_if_infeasible
 from bsk_envs.scenario.units import to_si
 
 WHEELS = "".join(

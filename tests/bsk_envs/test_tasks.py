@@ -6,13 +6,13 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from bsk_envs import InputError, load_scenario
-from bsk_envs.draws import Draws
-from bsk_envs.limits import TorqueLimits
-from bsk_envs.measurement import Measurement
+from bsk_envs.maths.draws import Draws
+from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.tasks.estimator import RateEstimator
 from bsk_envs.tasks.observations import Observer
-from bsk_envs.tasks.rewards import Cost, Referee, vibration_energy
-from bsk_envs.world import World
+from bsk_envs.tasks.rewards import Cost, RewardFunction, vibration_energy
+from bsk_envs.world.episodes import World
+from bsk_envs.world.measurement import Measurement
 
 VARIANTS = [
     ("innocube", {}, 25),
@@ -39,9 +39,12 @@ def turned(scenario, degrees, rate=0.0):
 def rewards(name, path, /, action=(0, 0, 0), **table):
     """The rewards along a list of (degrees, degrees per second)."""
     scenario = load_scenario(name, {"reward": table})
-    referee = Referee(scenario, 1)
-    referee.reset(turned(scenario, *path[0]))
-    return [referee(turned(scenario, *at), np.array([action], float)).reward[0] for at in path[1:]]
+    reward_function = RewardFunction(scenario, 1)
+    reward_function.reset(turned(scenario, *path[0]))
+    return [
+        reward_function(turned(scenario, *at), np.array([action], float)).reward[0]
+        for at in path[1:]
+    ]
 
 
 def wander(scenario, steps, strength=0.3):
@@ -144,7 +147,7 @@ def test_vibration_energy_and_its_penalty(name, weight):
         scenario = load_scenario("envisat-flex", {"reward": {"name": name, "vibration": penalty}})
         m = turned(scenario, 10)
         m.modal_state[0, [0, 5]] = 10, 3
-        paid.append(Referee(scenario, 1)(m, np.zeros((1, 3))).reward[0])
+        paid.append(RewardFunction(scenario, 1)(m, np.zeros((1, 3))).reward[0])
     energy = (0.07681**2 * 100 + 9) / 2
     assert vibration_energy(scenario.spacecraft, m.modal_state)[0] == pytest.approx(energy)
     assert paid[0] - paid[1] == pytest.approx(2 * weight * np.log1p(energy))

@@ -11,9 +11,9 @@ import pytest
 import torch
 
 import slewlab
-from agents.run_folder import load_policy, policy_snapshot, write_snapshot
+from agents.runs.run_folder import load_policy, policy_snapshot, write_snapshot
 from bsk_envs import load_scenario
-from bsk_envs.errors import ExportError
+from bsk_envs.support.errors import ExportError
 from flight_export import runtime
 from flight_export.agreement import check_flight, mismatch
 from flight_export.c.compiled import CController

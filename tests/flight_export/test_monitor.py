@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 import slewlab
-from agents.rollout import closed_loop, fly
+from agents.evaluation.rollout import closed_loop, fly
 from bsk_envs import load_scenario
-from bsk_envs.draws import Draws
-from bsk_envs.envelope import episode_steps, together
-from bsk_envs.limits import TorqueLimits
-from bsk_envs.measurement import Measurement
-from bsk_envs.world import World
+from bsk_envs.maths.draws import Draws
+from bsk_envs.scenario.limits import TorqueLimits
+from bsk_envs.scenario.service import episode_steps, together
+from bsk_envs.world.episodes import World
+from bsk_envs.world.measurement import Measurement
 from flight_export.c.compiled import CController
 from flight_export.monitor import Monitored, Status, rate_limit
 from flight_export.monitor_modes import TRANSITIONS, Event, Mode, next_mode

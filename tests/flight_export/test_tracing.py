@@ -2,10 +2,11 @@ import numpy as np
 import onnxruntime
 import pytest
 
-from bsk_envs import attitude, load_scenario
-from bsk_envs.arrays import apply, below, blend, join, largest, like, namespace, within
-from bsk_envs.draws import Draws
-from bsk_envs.world import World
+from bsk_envs import load_scenario
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import apply, below, blend, join, largest, like, namespace, within
+from bsk_envs.maths.draws import Draws
+from bsk_envs.world.episodes import World
 from flight_export.tracing import trace
 
 

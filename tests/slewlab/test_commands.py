@@ -10,7 +10,7 @@ from scipy import stats
 
 import slewlab
 from bsk_envs import preset_names
-from bsk_envs.profiles import read_profile
+from bsk_envs.references.profiles import read_profile
 from slewlab import statistics
 
 MRP = "mrp:K=0.004,P=0.01"

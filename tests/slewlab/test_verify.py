@@ -6,7 +6,7 @@ import pytest
 
 import slewlab
 from bsk_envs import load_scenario
-from bsk_envs.envelope import with_extra_time
+from bsk_envs.scenario.service import with_extra_time
 from slewlab.controllers import resolve
 from slewlab.verification import checks, worst_case
 from slewlab.verification.linearisation import linearise

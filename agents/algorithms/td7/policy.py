@@ -9,7 +9,7 @@ from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import Tensor, nn
 
-from agents.algorithms.td7.networks import StateActionEncoder, Td7Actor, TwinCritic
+from agents.policies.td7_networks import StateActionEncoder, Td7Actor, TwinCritic
 
 Network = TypeVar("Network", bound=nn.Module)
 

@@ -1,0 +1,105 @@
+"""A recipe fitted to a spacecraft: episode length, decision period and discount."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from agents.algorithms.recipe import Recipe
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.scales import Scales
+from bsk_envs.scenario.service import active_sizes, extra_time, full_sizes, half_turn_time
+from bsk_envs.scenario.task import MAX_SUBSTEPS
+from bsk_envs.tasks.observations import pending_steps
+
+_SETTLING_DECISIONS = 16
+_LONGEST_SHORT_EPISODE = 400
+_LONGEST_TRIAL = 4_000
+_TYPICAL_EXTRA = 0.2
+"""The share of the envelope's extra time that most slews need; few have the worst momentum."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that a learner needs."""
+
+    recipe: Recipe
+    scenario: Scenario
+    """The world to train in, whose control period is the decision period."""
+    episode_steps: int
+    gamma: float
+    reward_scale: float
+    seed: int
+    backend: str
+    folder: Path | None = None
+    """The run's folder, once it has one."""
+
+    def learning_rate(self, steps: int) -> float:
+        """The scheduled learning rate after `steps` steps."""
+        remaining = max(0.0, 1 - steps / self.recipe.steps)
+        power = {"constant": 0, "linear": 1, "quadratic": 2}[self.recipe.schedule]
+        return self.recipe.learning_rate * remaining**power
+
+
+def make_plan(
+    scenario: Scenario, recipe: Recipe, seed: int, backend: str, folder: Path | None = None
+) -> Plan:
+    """Size training from the spacecraft's inertia, torque and control period."""
+    timing, scales = scenario.timing, Scales.of(scenario)
+    episode_steps, hold = timing.steps, 1
+    if recipe.episode_slews:
+        manoeuvre = recipe.episode_slews * _manoeuvre_time(scenario, scales)
+        if recipe.decisions and _may_decide_less_often(scenario):
+            period = min(manoeuvre / recipe.decisions, scales.response_time)
+            longest = min(timing.duration / 2, MAX_SUBSTEPS * timing.step)
+            hold = max(1, math.floor(min(period, longest) / timing.control_period))
+        steps = math.ceil(manoeuvre / (hold * timing.control_period)) + _SETTLING_DECISIONS
+        episode_steps = min(steps, _LONGEST_SHORT_EPISODE)
+    # A longer decision period must not lengthen the envelope's delay.
+    delay = {"envelope.delay": full_sizes(scenario)["delay"]} if scenario.envelope.active else {}
+    scenario = scenario.with_overrides(
+        {
+            **delay,
+            "timing.control_period": hold * timing.control_period,
+            "timing.integration_step": timing.step,
+        }
+    )
+    gamma = 1 - 2.6 / episode_steps if recipe.gamma is None else recipe.gamma
+    reward_scale = max(1 - gamma, 1e-3) if scenario.reward.name == "tuned" else 1.0
+    return Plan(recipe, scenario, episode_steps, gamma, reward_scale, seed, backend, folder)
+
+
+def _manoeuvre_time(scenario: Scenario, scales: Scales) -> float:
+    if scenario.reference.is_rate:
+        speeding_up = scenario.reference.largest_rate / scales.acceleration.min()
+        return speeding_up / 2 + 2 * scenario.actuators.ramp_time
+    stopping = scenario.task.tumble / scales.acceleration.min()
+    if scenario.observation.name != "guided":
+        return scales.slew_time + stopping
+    extra = _TYPICAL_EXTRA * extra_time(scenario, active_sizes(scenario))
+    return half_turn_time(scenario) + stopping + extra
+
+
+def settled_steps(scenario: Scenario, share: float = 1.0) -> int:
+    """How much of an episode is enough to judge a controller by; a quick one needs a `share`."""
+    timing = scenario.timing
+    if scenario.reference.kind not in ("random", "identity") or scenario.spacecraft.modes:
+        return min(timing.steps, _LONGEST_TRIAL)
+    time = max(3 * Scales.of(scenario).slew_time, 2.2 * half_turn_time(scenario))
+    time += extra_time(scenario, active_sizes(scenario))
+    return min(timing.steps, math.ceil(share * time / timing.control_period) + 60)
+
+
+def _may_decide_less_often(scenario: Scenario) -> bool:
+    """Whether a policy trained at a longer period can be flown unchanged at the true one.
+
+    The tuned observation means the same at any period, unless it holds past commands. A faster
+    loop then only adds margin. A guided policy's law is made afresh for each period, but which
+    modes it follows depends on that, and a rate task is all in its last few periods.
+    """
+    if scenario.observation.name == "guided":
+        return not (scenario.spacecraft.modes or scenario.reference.is_rate)
+    return (
+        scenario.observation.name == "tuned"
+        and not (scenario.reference.is_rate or scenario.actuators.ramp_time)
+        and not pending_steps(scenario)
+    )

@@ -1,0 +1,1 @@
+"""A learned controller: its networks, and the function that flies and is exported."""

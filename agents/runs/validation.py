@@ -1,0 +1,51 @@
+"""The episodes that choose a run's checkpoint. No result is flown on them."""
+
+import numpy as np
+
+from agents.algorithms.plan import make_plan, settled_steps
+from agents.controller import Controller
+from agents.evaluation.metrics import Metrics, service_shortfall, shortfall
+from agents.evaluation.rollout import fly
+from agents.runs.run_folder import RunRecord
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.maths.draws import Draws
+from bsk_envs.scenario.service import episode_steps, with_duration, with_extra_time, with_few_goals
+
+_AFFORDABLE_STEPS = {"twin": 125_000, "basilisk": 2_000}
+
+
+class Validation:
+    """A policy is judged as it will be flown and paid, in the conditions that it trains in."""
+
+    def __init__(self, record: RunRecord) -> None:
+        # A list of rate commands is the published test itself, so others stand in for it: random
+        # ones, or across the envelope, where the last needs time to hold, varied ones.
+        reference = record.scenario.reference
+        reference = reference.model_copy(
+            update={"randomise": reference.is_rate and not record.training.envelope.active}
+        )
+        self.scenario = record.training.model_copy(
+            update={"reward": record.scenario.reward, "reference": reference}
+        )
+        timing, self._backend = self.scenario.timing, record.backend
+        plan = make_plan(record.training, record.recipe, record.seed, record.backend)
+        trained = plan.episode_steps * plan.scenario.timing.control_period / timing.control_period
+        self._steps = min(timing.steps, max(2_000, 2 * round(trained)))
+        self.count = 10 if self.scenario.envelope.active else 25
+        """How many validations a run has by default; those across an envelope are longer."""
+        if self.scenario.envelope.active:
+            self.scenario = with_extra_time(with_few_goals(self.scenario))
+            if not reference.is_moving:
+                self.scenario = with_duration(self.scenario, settled_steps(self.scenario))
+                self._steps = episode_steps(self.scenario)
+        affordable = int(np.clip(_AFFORDABLE_STEPS[record.backend] // self._steps, 16, 2048))
+        episodes = np.arange(record.recipe.evaluate_episodes or affordable)
+        self._draws = Draws.of_episodes(record.seed, episodes, "validation")
+
+    def shortfall(self, metrics: Metrics) -> Floats:
+        """What ranks checkpoints, lowest best. Across an envelope a policy must hold."""
+        return (service_shortfall if self.scenario.envelope.active else shortfall)(metrics)
+
+    def fly(self, controller: Controller) -> Metrics:
+        """A controller's metrics on the validation episodes."""
+        return fly(self.scenario, controller, self._draws, self._backend, self._steps)

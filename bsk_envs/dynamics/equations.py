@@ -1,0 +1,102 @@
+"""The equations of motion. The twin, its gradient, the margins and the optimum all come from here.
+
+    H = Jω + Σ Js Ω g + δᵀη'          f = Kη + Cη'
+    (J - Σ Js g gᵀ - δᵀδ) ω' = -ω × H + δᵀf - Σ u g + L
+    q' = ½ q ⊗ (0, ω)          Ω' = u/Js - g·ω'          η'' = -δω' - f
+
+Everything is SI and in body axes, with a row for each spacecraft.
+"""
+
+import numpy as np
+
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import (
+    Array,
+    Floats,
+    apply,
+    below,
+    detached,
+    join,
+    like,
+    namespace,
+    transform,
+    within,
+)
+from bsk_envs.maths.layout import Layout
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.spacecraft import Spacecraft
+
+BODY = Layout(inertia=9, hub_inverse=9, min_torque=1, coulomb=1, viscous=1)
+"""What may differ between episodes. Matrices have their rows side by side."""
+
+
+def state_layout(spacecraft: Spacecraft) -> Layout:
+    """The parts of a state: wheel speeds are relative to the body, and η is in √kg·m."""
+    wheels, modes = len(spacecraft.wheels), len(spacecraft.modes)
+    return Layout(q_BN=4, omega_BN_B=3, wheel_speeds=wheels, eta=modes, eta_rate=modes)
+
+
+def stated_losses(scenario: Scenario) -> Floats:
+    """A row with the wheels' minimum torque, and their Coulomb, viscous and static friction."""
+    table = scenario.actuators
+    friction = table.coulomb_friction, table.viscous_friction, table.static_friction
+    return np.array([[table.min_torque, *friction]])
+
+
+class Equations:
+    """`state` is a row of `self.layout`, `body` one of `BODY`, and `step` a column of times."""
+
+    def __init__(self, spacecraft: Spacecraft) -> None:
+        self._craft, self.layout = spacecraft, state_layout(spacecraft)
+        self._moving_inertia = spacecraft.moving_inertia.ravel()
+
+    def body(self, inertia: Floats, wheel_losses: Floats) -> Floats:
+        """Rows of `BODY`, from 3×3 inertias and rows like `stated_losses`."""
+        flat = inertia.reshape(-1, 9)
+        return join(flat, attitude.inverse(flat - self._moving_inertia)[0], wheel_losses[:, :3])
+
+    def motor_torques(self, state: Array, commands: Array, body: Array) -> Array:
+        """What the motors make of their commands, limited in Basilisk's order."""
+        xp, speeds = namespace(state), self.layout.split(state).wheel_speeds
+        top_torque, top_speed = map(self._craft.wheel_values, ("max_torque", "max_speed"))
+        motor = within(commands, -top_torque, top_torque)
+        motor = xp.where(xp.abs(motor) < BODY.split(body).min_torque, 0.0, motor)
+        is_free = 1 - (1 - below(xp.abs(speeds), top_speed)) * (1 - below(speeds * commands, 0.0))
+        # The true slope in a dead band, zero, would hide the way out of it.
+        return is_free * (detached(motor) + (commands - detached(commands)))
+
+    def friction(self, state: Array, motors: Array, body: Array, step: Array) -> Array:
+        """The torque that each wheel's bearing takes over a step."""
+        speeds, losses = self.layout.split(state).wheel_speeds, BODY.split(body)
+        # Dry friction can stop a wheel within a step, but never turn it the other way.
+        stopping = speeds * like(self._craft.wheel_values("inertia"), state) * (1 / (step + 1e-30))
+        dry = within(stopping + motors, -losses.coulomb, losses.coulomb)
+        return detached(dry) + losses.viscous * speeds  # as a stuck wheel's slope is zero too
+
+    def slope(self, state: Array, wheel_torques: Array, outside: Array, body: Array) -> Array:
+        """The state's rate of change, under the wheels' net torques and an outside torque."""
+        craft, x, own = self._craft, self.layout.split(state), BODY.split(body)
+        omega, axes, coupling = x.omega_BN_B, craft.wheel_axes, craft.coupling
+        momentum = apply(own.inertia, omega) + transform(x.wheel_speeds, craft.wheel_momenta)
+        momentum = momentum + transform(x.eta_rate, coupling)
+        force = x.eta * like(craft.modal_stiffness, state)
+        force = force + x.eta_rate * like(craft.modal_damping, state)
+        torque = outside - transform(wheel_torques, axes) + transform(force, coupling)
+        acceleration = apply(own.hub_inverse, torque - attitude.cross(omega, momentum))
+        spin_up = wheel_torques * like(1 / craft.wheel_values("inertia"), state)
+        return self.layout.pack(
+            q_BN=attitude.multiply(x.q_BN, transform(omega, np.eye(4)[1:] / 2)),
+            omega_BN_B=acceleration,
+            wheel_speeds=spin_up - transform(acceleration, axes.T),
+            eta=x.eta_rate,
+            eta_rate=-transform(acceleration, coupling.T) - force,
+        )
+
+    def step(self, state: Array, motors: Array, outside: Array, body: Array, step: Array) -> Array:
+        """The state after one RK4 step. As in Basilisk, all torques are held through it."""
+        net = motors - self.friction(state, motors, body, step)
+        first = self.slope(state, net, outside, body)
+        second = self.slope(state + step / 2 * first, net, outside, body)
+        third = self.slope(state + step / 2 * second, net, outside, body)
+        fourth = self.slope(state + step * third, net, outside, body)
+        return state + step / 6 * (first + 2 * (second + third) + fourth)

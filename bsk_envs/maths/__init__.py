@@ -1,0 +1,1 @@
+"""Arrays, attitude, random draws and the tracer: nothing about scenarios."""

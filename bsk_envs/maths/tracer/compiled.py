@@ -1,0 +1,136 @@
+"""A traced function as one call on NumPy arrays, with its gradient."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numba
+import numpy as np
+
+from bsk_envs.maths.arrays import Array, Floats
+from bsk_envs.maths.tracer.graph import Graph, Node, Value
+from bsk_envs.maths.tracer.machine_code import BLOCK, Kernel, aligned, run
+from bsk_envs.maths.tracer.symbolic import SymbolicArray
+from bsk_envs.support.threads import LARGE_BATCH, in_parallel
+
+Row = list[Value]
+_MOST_ARRAYS = 12
+"""Every call is padded to this many, so that one compiled loop serves all functions."""
+_WORTH_A_THREAD = 3e6
+"""Operations over all rows, which take a few times as long as waking one."""
+_PADDING = (np.zeros((0, 0)),) * _MOST_ARRAYS
+
+
+class FusedFunction:
+    """A function of 2-D arrays, each row on its own, as one float64 loop.
+
+    `used` lists the inputs that it reads; only those are passed to it.
+    """
+
+    def __init__(self, function: Callable[..., Sequence[Array]], widths: Sequence[int]) -> None:
+        self._graph = graph = Graph()
+        inputs = [graph.inputs(width) for width in widths]
+        outputs = function(*(SymbolicArray.row(graph, row) for row in inputs))
+        self._outputs: list[Row] = [output.values() for output in outputs]
+        needed = set(graph.needed_for(itertools.chain(*self._outputs)))
+        self.used = [index for index, row in enumerate(inputs) if needed.intersection(row)] or [0]
+        self._inputs = [inputs[index] for index in self.used]
+
+    def __call__(self, *inputs: Floats) -> tuple[Floats, ...]:
+        """The outputs, given the used inputs."""
+        return self.forward(inputs)
+
+    def on(self, *inputs: Floats, repeats: int = 1) -> tuple[Floats, ...]:
+        """The outputs, given all the inputs. A repeat takes the first output as its first input."""
+        return self.forward([inputs[index] for index in self.used], repeats)
+
+    def pull_back(self, *inputs_then_gradients: Floats) -> tuple[Floats, ...]:
+        """The gradients by the used inputs, given those inputs and the gradients by the outputs."""
+        return self.backward(inputs_then_gradients)
+
+    @cached_property
+    def forward(self) -> "RowLoop":
+        """The function's own code."""
+        return RowLoop(self._graph, self._inputs, [], self._outputs)
+
+    @cached_property
+    def backward(self) -> "RowLoop":
+        """Its gradient's."""
+        seeds = [self._graph.inputs(len(row)) for row in self._outputs]
+        totals = self._graph.gradients(*([*itertools.chain(*x)] for x in (self._outputs, seeds)))
+        by_inputs = [[totals.get(node, 0.0) for node in row] for row in self._inputs]
+        return RowLoop(self._graph, self._inputs, seeds, by_inputs)
+
+
+class RowLoop:
+    """A kernel whose blocks are the first input, the other inputs, the seeds and the outputs."""
+
+    def __init__(
+        self, graph: Graph, inputs: list[list[Node]], seeds: list[list[Node]], outputs: list[Row]
+    ) -> None:
+        groups = [[*itertools.chain(*each)] for each in (inputs[:1], inputs[1:], seeds)]
+        loads = {node: (k, row) for k, group in enumerate(groups) for row, node in enumerate(group)}
+        stores = [((3, row), value) for row, value in enumerate(itertools.chain(*outputs))]
+        self.kernel = Kernel(graph, loads, stores)
+        self._starts = np.cumsum([0, *map(len, groups), len(stores)])
+        self._widths = [len(row) for row in (*inputs, *seeds)]
+        edges = [0, *itertools.accumulate(map(len, outputs))]
+        self._columns, self._height = (
+            [*itertools.starmap(slice, itertools.pairwise(edges))],
+            edges[-1],
+        )
+
+    def __call__(self, arrays: Sequence[Floats], repeats: int = 1) -> tuple[Floats, ...]:
+        rows = len(arrays[0])
+        if [each.shape for each in arrays] != [(rows, width) for width in self._widths]:
+            raise ValueError("an array does not have the shape that this function was traced for")
+        if len(arrays) > _MOST_ARRAYS:
+            arrays = [np.hstack(arrays)]
+        # Each column is contiguous, which suits the kernel, and NumPy's loops over narrow arrays.
+        results = np.empty((self._height, rows))
+        padded = (*arrays, *_PADDING[len(arrays) :])
+        work = partial(_over_rows, self.kernel.handle, self._starts, repeats, padded, results)
+        if rows < LARGE_BATCH or rows * repeats * self.kernel.size < _WORTH_A_THREAD:
+            work(0, rows)
+        else:
+            middle = rows // (2 * BLOCK) * BLOCK
+            in_parallel(partial(work, 0, middle), partial(work, middle, rows))
+        return tuple([results[columns].T for columns in self._columns])
+
+
+@numba.njit(cache=True, inline="always")
+def _gather(array: Floats, first: int, column: int, count: int, work: Floats, place: int) -> None:
+    # Unsigned indices need no check for a negative one, so the loop becomes a plain copy.
+    for lane in range(count):
+        work[np.uint64(place + lane)] = array[np.uint64(first + lane), column]
+
+
+_ANY_MATRIX = numba.types.Array(numba.float64, 2, "A", readonly=True)
+_INDICES = numba.int64[::1]
+_SIGNATURE = (_INDICES, _INDICES, numba.int64, numba.types.UniTuple(_ANY_MATRIX, _MOST_ARRAYS))
+
+
+@numba.njit((*_SIGNATURE, numba.float64[:, ::1], numba.int64, numba.int64), cache=True, nogil=True)
+def _over_rows(
+    handle: Any, starts: Any, repeats: int, arrays: Any, results: Floats, begin: int, end: int
+) -> None:
+    work = aligned(starts[4] * BLOCK)
+    others, seeds, outputs = (
+        work[starts[1] * BLOCK :],
+        work[starts[2] * BLOCK :],
+        work[starts[3] * BLOCK :],
+    )
+    for first in range(begin, end, BLOCK):
+        count, row = min(BLOCK, end - first), 0
+        for array in arrays:
+            for column in range(array.shape[1]):
+                _gather(array, first, column, count, work, row * BLOCK)
+                row += 1
+        for repeat in range(repeats):
+            for place in range(starts[1] * BLOCK if repeat else 0):
+                work[place] = outputs[place]
+            run(handle, count, work, others, seeds, outputs)
+        for row in range(len(results)):
+            for lane in range(count):
+                results[row, np.uint64(first + lane)] = outputs[np.uint64(row * BLOCK + lane)]

@@ -1,0 +1,65 @@
+"""The natural scales of a scenario, from which observations, recipes and gains size themselves."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.scenario.inertia import moment_bounds
+from bsk_envs.scenario.limits import Allocation, TorqueLimits
+from bsk_envs.scenario.model import Scenario
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Arrays hold one value per body axis, in SI."""
+
+    torque: Floats
+    inertia: Floats
+    """The mean over episodes."""
+    lightest: Floats
+    """The least inertia that an episode can draw, without the wheels' and modes' share."""
+    top_rate: Floats
+    """The rate at which the wheels fill, from rest; infinite for ideal torque."""
+    quickest_time: float
+    """√(J/torque) of the lightest inertia that an episode can draw."""
+    response_time: float
+    """A decision period that loses little against continuous control; at least the true one."""
+    slew_time: float
+    """A bang-bang half turn about the slowest axis, at the mean inertia."""
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Scales":
+        """The scales of a scenario's spacecraft over its inertia spread."""
+        spacecraft = scenario.spacecraft
+        torque = TorqueLimits(spacecraft).per_axis
+        low, high, axes = moment_bounds(scenario)
+        inertia = axes**2 @ (low + high) / 2
+        lightest = axes**2 @ low - np.diag(spacecraft.moving_inertia)
+        top_rate = np.full(3, np.inf)
+        if spacecraft.wheels:
+            top_rate = 1 / np.abs(Allocation(spacecraft).filling).max(axis=1) / inertia
+        acceleration = torque / inertia
+        peak = np.minimum(np.sqrt(math.pi * acceleration), top_rate)
+        lightest = np.maximum(lightest, 0.01 * inertia)
+        quickest_time = math.sqrt((lightest / torque).min())
+        return cls(
+            torque=torque,
+            inertia=inertia,
+            lightest=lightest,
+            top_rate=top_rate,
+            quickest_time=quickest_time,
+            response_time=max(quickest_time / 4, scenario.timing.control_period),
+            slew_time=float((math.pi / peak + peak / acceleration).max()),
+        )
+
+    @property
+    def acceleration(self) -> Floats:
+        """At full torque [rad/s²]."""
+        return self.torque / self.inertia
+
+    @property
+    def rate(self) -> Floats:
+        """A typical rate during a slew [rad/s]."""
+        return np.minimum(np.sqrt(self.acceleration), self.top_rate)

@@ -1,0 +1,185 @@
+"""A scenario's envelope: how large each effect is, and the scenarios that fly across it."""
+
+import itertools
+import math
+
+import numpy as np
+
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.maths.draws import Draws
+from bsk_envs.scenario.envelope import EFFECTS, Effect
+from bsk_envs.scenario.inertia import moment_bounds
+from bsk_envs.scenario.model import MAX_LATENCY_STEPS, Scenario
+from bsk_envs.scenario.scales import Scales
+from bsk_envs.scenario.task import MAX_EPISODE_STEPS
+from bsk_envs.support.errors import InputError
+
+TOGETHER = "all together"
+DESCRIPTIONS: dict[str, str] = {
+    "momentum": "stored momentum",
+    "tumble": "an initial tumble",
+    "delay": "delay",
+    "attitude-noise": "attitude noise",
+    "gyro-noise": "gyro noise",
+    "inertia": "an error in inertia",
+    "friction": "wheel friction",
+    "disturbance": "a steady disturbance",
+    "goals": "goal after goal",
+    TOGETHER: "all effects together",
+}
+"""Each condition, as a sentence would name it."""
+_GOALS_TOGETHER = 2
+"""Enough to meet a new goal with the last one's memory, at less cost than the full count."""
+_CLEAN_SHARE, _EFFECT_SHARE, _FULL_SHARE = 0.25, 0.7, 0.25
+"""Of `mixed` episodes: free of every effect; else with a given one; and then at its full size."""
+
+
+def full_sizes(scenario: Scenario) -> dict[Effect, float]:
+    """The size of every effect in SI; 0 for one that is off, or that cannot act on this craft."""
+    table, required, timing = scenario.envelope, scenario.requirements, scenario.timing
+    scales, has_wheels = Scales.of(scenario), bool(scenario.spacecraft.wheels)
+    capacity = float((scales.top_rate * scales.inertia).min())
+    rate_limit = scenario.task.rate_limit or math.inf
+
+    def stated(value: float | None, otherwise: float) -> float:
+        return float(otherwise if value is None else value)
+
+    # With the wheels 30 % full, a fifth of their capacity is what a tumble can safely add.
+    heaviest = moment_bounds(scenario)[1].max()
+    usual_tumble = min(scales.rate.min() / 2, 0.2 * capacity / heaviest, rate_limit / 2)
+    # There is no momentum dumping, so a disturbance must not fill the wheels within an episode.
+    usual_disturbance = min(0.005 * scales.torque.min(), 0.02 * capacity / timing.duration)
+    delay = min(
+        stated(table.delay, timing.control_period), MAX_LATENCY_STEPS * timing.control_period
+    )
+    has_next_goal = scenario.reference.kind not in ("nadir", "file") and table.goals > 1
+    return {
+        "momentum": table.momentum * has_wheels,
+        "tumble": min(stated(table.tumble, usual_tumble), 0.8 * rate_limit),
+        "delay": math.ceil(delay / timing.step - 1e-6) * round(timing.step * 1e9) / 1e9,
+        "attitude-noise": stated(table.attitude_noise, required.angle / 20)
+        * (not scenario.reference.is_rate),
+        "gyro-noise": stated(table.gyro_noise, required.rate / 10),
+        "inertia": table.inertia * (scenario.randomisation.inertia == "none"),
+        "friction": table.friction * has_wheels,
+        "disturbance": stated(table.disturbance, usual_disturbance),
+        "goals": table.goals * has_next_goal,
+    }
+
+
+def active_sizes(scenario: Scenario) -> dict[Effect, float]:
+    """`full_sizes`, with 0 for the effects that do not act in this scenario's episodes."""
+    active = scenario.envelope.active
+    if not active:
+        return dict.fromkeys(EFFECTS, 0.0)
+    return {name: size * (name in active) for name, size in full_sizes(scenario).items()}
+
+
+def episode_share(scenario: Scenario, effect: Effect, draws: Draws) -> Floats:
+    """A column with each episode's share of an effect's full size."""
+    mode, share = scenario.envelope.sizes, draws.uniform(f"envelope {effect}", 1)
+    # Wheel speeds and moments are drawn within their bounds anyway.
+    if mode == "full" or effect in ("momentum", "inertia"):
+        share = np.ones_like(share)
+    if mode != "mixed":
+        return share
+    acts = draws.uniform("envelope acts", 1) > _CLEAN_SHARE
+    acts &= draws.uniform(f"envelope {effect} acts", 1) < _EFFECT_SHARE
+    return np.where(acts, np.minimum(share / (1 - _FULL_SHARE), 1), 0.0)
+
+
+def goal_count(scenario: Scenario) -> int:
+    """How many goals an episode has, each for `timing.duration`."""
+    return max(1, round(active_sizes(scenario)["goals"]))
+
+
+def episode_steps(scenario: Scenario) -> int:
+    """Control periods in a whole episode, over all its goals."""
+    return scenario.timing.steps * goal_count(scenario)
+
+
+def alone(scenario: Scenario, effect: Effect, size: float | None = None) -> Scenario:
+    """The scenario under one effect, at its full size or at `size` in SI."""
+    changes: dict[str, object] = {"envelope.active": [effect], "envelope.sizes": "full"}
+    if size is not None:
+        changes[f"envelope.{effect.replace('-', '_')}"] = round(size) if effect == "goals" else size
+    return with_extra_time(scenario.with_overrides(changes))
+
+
+def together(scenario: Scenario, sizes: str = "random") -> Scenario:
+    """The scenario under every effect, each at a size that an episode draws."""
+    changes = {"envelope.active": "all", "envelope.sizes": sizes}
+    return with_extra_time(with_few_goals(scenario.with_overrides(changes)))
+
+
+def with_few_goals(scenario: Scenario, most: int = _GOALS_TOGETHER) -> Scenario:
+    """The scenario with at most this many goals in an episode."""
+    return scenario.with_overrides({"envelope.goals": min(scenario.envelope.goals, most)})
+
+
+def conditions(scenario: Scenario) -> dict[str, Scenario]:
+    """What `--envelope` flies: each effect that can act, alone, and then all together."""
+    effects = [name for name, size in full_sizes(scenario).items() if size]
+    return {name: alone(scenario, name) for name in effects} | {TOGETHER: together(scenario)}
+
+
+def stored_momenta(scenario: Scenario, share: float) -> Floats:
+    """Wheel speeds [rad/s], a row each, at the corners of ±`share` that hold the most momentum."""
+    spacecraft = scenario.spacecraft
+    directions = np.array([d for d in itertools.product((-1, 0, 1), repeat=3) if any(d)])
+    signs = np.where(
+        (directions + np.array([1e-3, 2e-3, 4e-3])) @ spacecraft.wheel_axes.T < 0, -1, 1
+    )
+    speeds = np.unique(signs, axis=0) * share * spacecraft.wheel_values("max_speed")
+    return speeds[np.argsort(-np.linalg.norm(speeds @ spacecraft.wheel_momenta, axis=1))]
+
+
+def extra_time(scenario: Scenario, sizes: dict[Effect, float]) -> float:
+    """The time [s] that momentum and a tumble of these sizes add to a half turn.
+
+    Turning a momentum H through an angle θ takes H θ over the torque, however light the body.
+    """
+    scales, stored = Scales.of(scenario), 0.0
+    if sizes["momentum"] and not scenario.reference.is_rate:
+        speeds = stored_momenta(scenario, sizes["momentum"])[0]
+        stored = float(np.linalg.norm(speeds @ scenario.spacecraft.wheel_momenta))
+    spin = sizes["tumble"] * scales.inertia.max()
+    return math.pi * float(stored + spin) / float(scales.torque.min())
+
+
+def half_turn_time(scenario: Scenario) -> float:
+    """About the least time [s] that a half turn from rest takes, within any rate limit."""
+    scales, limit = Scales.of(scenario), scenario.task.rate_limit or math.inf
+    acceleration = float(scales.acceleration.min())
+    peak = min(limit, math.sqrt(math.pi * acceleration))
+    return max(scales.slew_time, math.pi / peak + peak / acceleration)
+
+
+def with_duration(scenario: Scenario, steps: int) -> Scenario:
+    """The scenario with this many control periods for each goal, and the same envelope."""
+    # The usual disturbance is sized from the duration.
+    changes = {"envelope.disturbance": full_sizes(scenario)["disturbance"]}
+    duration = steps * scenario.timing.control_period
+    return scenario.with_overrides(changes | {"timing.duration": duration})
+
+
+def with_extra_time(scenario: Scenario) -> Scenario:
+    """The scenario with the time that its active effects add to each goal.
+
+    A list of rate commands is varied from episode to episode too, and its last gets time to hold.
+    """
+    timing, commands = scenario.timing, scenario.reference.commands
+    extra = 0.0 if scenario.reference.is_moving else extra_time(scenario, active_sizes(scenario))
+    if scenario.reference.is_rate:
+        scenario = scenario.with_overrides({"reference.varied": True})
+        # Every axis may have to change by the largest rate, and all may share the same wheels.
+        changing = scenario.reference.largest_rate * (1 / Scales.of(scenario).acceleration).sum()
+        extra = max(extra, commands[-1].time + changing + extra - timing.duration)
+    steps = timing.steps + math.ceil(extra / timing.control_period)
+    if steps * goal_count(scenario) > MAX_EPISODE_STEPS:
+        raise InputError(
+            f"{scenario.name}: envelope: an episode would take {steps * goal_count(scenario):,} "
+            f"control periods, past the limit of {MAX_EPISODE_STEPS:,}. Lower envelope.goals, "
+            "envelope.momentum or timing.duration."
+        )
+    return scenario if steps == timing.steps else with_duration(scenario, steps)

@@ -1,0 +1,1 @@
+"""Errors, files, delimited text and threads: nothing about spacecraft."""

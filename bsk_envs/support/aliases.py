@@ -1,0 +1,95 @@
+"""Former import paths, which keep working. The source itself uses only the present ones."""
+
+import importlib
+import importlib.util
+import sys
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+ALIASES = {
+    "agents.actors": "agents.policies.actors",
+    "agents.algorithms.td7.networks": "agents.policies.td7_networks",
+    "agents.learning_curve": "agents.runs.learning_curve",
+    "agents.metrics": "agents.evaluation.metrics",
+    "agents.minimum_time": "agents.evaluation.minimum_time",
+    "agents.plan": "agents.algorithms.plan",
+    "agents.policy": "agents.policies.policy",
+    "agents.recipe": "agents.algorithms.recipe",
+    "agents.rollout": "agents.evaluation.rollout",
+    "agents.run_folder": "agents.runs.run_folder",
+    "agents.step_response": "agents.evaluation.step_response",
+    "agents.training": "agents.runs.training",
+    "agents.validation": "agents.runs.validation",
+    "bsk_envs.actuators": "bsk_envs.world.actuators",
+    "bsk_envs.arrays": "bsk_envs.maths.arrays",
+    "bsk_envs.attitude": "bsk_envs.maths.attitude",
+    "bsk_envs.control.layout": "bsk_envs.maths.layout",
+    "bsk_envs.delay": "bsk_envs.world.delay",
+    "bsk_envs.delimited": "bsk_envs.support.delimited",
+    "bsk_envs.draws": "bsk_envs.maths.draws",
+    "bsk_envs.envelope": "bsk_envs.scenario.service",
+    "bsk_envs.errors": "bsk_envs.support.errors",
+    "bsk_envs.feasibility": "bsk_envs.references.feasibility",
+    "bsk_envs.fidelity": "bsk_envs.scenario.fidelity",
+    "bsk_envs.files": "bsk_envs.support.files",
+    "bsk_envs.fusion": "bsk_envs.maths.tracer",
+    "bsk_envs.fusion.kernel": "bsk_envs.maths.tracer.compiled",
+    "bsk_envs.fusion.lanes": "bsk_envs.maths.tracer.machine_code",
+    "bsk_envs.inertia": "bsk_envs.scenario.inertia",
+    "bsk_envs.limits": "bsk_envs.scenario.limits",
+    "bsk_envs.measurement": "bsk_envs.world.measurement",
+    "bsk_envs.orbit": "bsk_envs.dynamics.orbit",
+    "bsk_envs.perturbations": "bsk_envs.scenario.perturbations",
+    "bsk_envs.profiles": "bsk_envs.references.profiles",
+    "bsk_envs.scales": "bsk_envs.scenario.scales",
+    "bsk_envs.second_core": "bsk_envs.support.threads",
+    "bsk_envs.sensors": "bsk_envs.world.sensors",
+    "agents.algorithms.apg:EpisodeCost": "agents.algorithms.torch_gradient:EpisodeCost",
+    "agents.algorithms.differentiable_twin": "agents.algorithms.torch_gradient",
+    "agents.algorithms.fused_gradient": "agents.algorithms.torch_gradient",
+    "agents.algorithms.gradient_damper": "agents.algorithms.torch_gradient",
+    "bsk_envs.dynamics.twin:on_twin": "bsk_envs.scenario.fidelity:on_twin",
+    "bsk_envs.scenario.fidelity:for_training": "bsk_envs.dynamics.twin:for_training",
+    "bsk_envs.support.threads:together": "bsk_envs.support.threads:in_parallel",
+    "bsk_envs.tasks.rewards:Referee": "bsk_envs.tasks.rewards:RewardFunction",
+    "bsk_envs.world:Views": "bsk_envs.world.episodes:Views",
+    "bsk_envs.world:World": "bsk_envs.world.episodes:World",
+    "slewlab.controllers:Entrant": "slewlab.controllers:ResolvedController",
+}
+"""From a former module, or a former `module:name`, to the present one."""
+
+
+def keep_old_names(module: str) -> None:
+    """Make a module answer to the names and submodules that `ALIASES` lists for it."""
+
+    def find(name: str) -> Any:
+        target = ALIASES.get(f"{module}:{name}") or ALIASES.get(f"{module}.{name}")
+        if target is None:
+            raise AttributeError(f"module '{module}' has no attribute '{name}'")
+        home, _, attribute = target.partition(":")
+        found = importlib.import_module(home)
+        return getattr(found, attribute) if attribute else found
+
+    vars(sys.modules[module])["__getattr__"] = find
+
+
+class _MovedModules:
+    """Imports a former module as the very same object as the present one."""
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        package, _, last = name.rpartition(".")
+        present = ALIASES.get(name) or (package in ALIASES and f"{ALIASES[package]}.{last}")
+        if not present or importlib.util.find_spec(present) is None:
+            return None
+        return ModuleSpec(name, self, loader_state=present)  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        assert module.__spec__
+        sys.modules[module.__name__] = importlib.import_module(module.__spec__.loader_state)
+
+
+sys.meta_path.insert(0, _MovedModules())

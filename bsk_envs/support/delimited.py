@@ -1,0 +1,139 @@
+"""Columns of a CSV or TSV file as dashboards and spreadsheets save it, with their line numbers."""
+
+import csv
+import io
+import itertools
+import operator
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.support.errors import InputError
+
+MAX_BYTES = 250_000_000
+MAX_ROWS = 2_500_000
+HEADER_LINES = 200
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_SPELLINGS = str.maketrans({",": ".", "−": "-", "\u00a0": None, "\u202f": None, "'": None})
+
+
+@dataclass(frozen=True)
+class Line:
+    """A line of a file, counted from 1, split at one delimiter."""
+
+    number: int
+    delimiter: str
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Cells as text, a sequence for each column, and the line that each row came from."""
+
+    source: str
+    lines: NDArray[np.int64]
+    cells: Sequence[Sequence[str]]
+
+    def fault(self, row: int, message: str) -> InputError:
+        """An error that names a row's line."""
+        return InputError(f"{self.source}, line {self.lines[row]}: {message}")
+
+    def numbers(self, column: int) -> Floats:
+        """A column of finite numbers, with decimal points or commas."""
+        cells = self.cells[column]
+        try:
+            values = np.array(cells, float)
+        except ValueError:
+            values = np.array([to_number(cell) for cell in cells], float)
+        if not np.isfinite(values).all():
+            row = int(np.isfinite(values).argmin())
+            found = f"'{cells[row]:.40}'" if cells[row].strip() else "an empty cell"
+            raise self.fault(row, f"expected a finite number, found {found}.")
+        return values
+
+
+def to_number(cell: str) -> float:
+    """A cell's value, or NaN. Of a point and a comma together, the first marks thousands."""
+    if "," in cell and "." in cell:
+        cell = cell.replace(min(",.", key=cell.index), "")
+    try:
+        return float(cell.translate(_SPELLINGS))
+    except ValueError:
+        return np.nan
+
+
+def opening_lines(text: str) -> Iterator[Line]:
+    """Each of the first lines, split in every way that gives several cells."""
+    for number, line in enumerate(text[:1_000_000].split("\n")[:HEADER_LINES], 1):
+        for delimiter in _DELIMITERS:
+            try:
+                cells: list[str] = next(_reader([line.strip(" ")], delimiter), [])
+            except csv.Error:
+                continue
+            if len(cells) > 1:
+                yield Line(number, delimiter, [cell.strip() for cell in cells])
+
+
+def read_columns(
+    text: str, source: str, first: Line, wanted: Sequence[int], has_header: bool = True
+) -> Columns:
+    """The wanted columns, from the line `first` on or from under it.
+
+    Blank rows, comments, repeats of the header and a row of units beneath it are passed over.
+    """
+    require_row_limit(text, source)
+    if first.delimiter == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text)
+    stream, skipped = io.StringIO(text), first.number - (not has_header)
+    for _ in itertools.islice(stream, skipped):
+        pass
+    reader, pick, width = (
+        _reader(stream, first.delimiter),
+        operator.itemgetter(*wanted),
+        max(wanted),
+    )
+    header = pick(first.cells)[-1] if has_header else None
+    rows: list[tuple[str, ...]] = []
+    lines = []
+    try:
+        for cells in reader:
+            if not cells or (cells[0].startswith("#") and not _is_spreadsheet_error(cells)):
+                continue
+            if len(cells) <= width or any(cells[len(first.cells) :]):
+                if not "".join(cells).strip():
+                    continue
+                raise csv.Error(f"{len(cells)} cells, where {len(first.cells)} are expected")
+            row = pick(cells)
+            is_units = not rows and not any(_begins_as_number(cell) for cell in row)
+            if not (is_units or row[-1] == header or (not row[-1] and not any(row[-4:]))):
+                rows.append(row)
+                lines.append(reader.line_num)
+    except csv.Error as error:
+        raise InputError(f"{source}, line {skipped + reader.line_num}: {error}.") from None
+    if not rows:
+        raise InputError(f"{source}: no rows of data after line {first.number}.")
+    columns = [list(map(operator.itemgetter(index), rows)) for index in range(len(wanted))]
+    return Columns(source, skipped + np.array(lines), columns)
+
+
+def require_row_limit(text: str, source: str) -> None:
+    """Refuse a file of too many lines before any is parsed."""
+    if (count := text.count("\n")) > MAX_ROWS:
+        raise InputError(f"{source}: {count:,} lines is past the limit of {MAX_ROWS:,}.")
+
+
+def _is_spreadsheet_error(cells: list[str]) -> bool:
+    """Whether a row opens with #N/A, #REF!, #### or the like, and so is data and no comment."""
+    return any(cells[1:]) and bool(re.fullmatch(r"#(N/?[AV]|[A-Z/0]+[!?]|##+)", cells[0]))
+
+
+def _begins_as_number(cell: str) -> bool:
+    return bool(re.match(r"\s*[-+−]?[.,]?\d", cell))
+
+
+def _reader(lines: Iterator[str] | list[str], delimiter: str) -> "csv._reader":  # type: ignore[name-defined]
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)

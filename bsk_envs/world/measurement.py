@@ -1,0 +1,98 @@
+"""What a controller is told, and how far that is from the reference."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from operator import attrgetter
+from typing import ClassVar
+
+import numpy as np
+
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import Array, norm
+from bsk_envs.maths.tracer.compiled import FusedFunction
+from bsk_envs.scenario.spacecraft import Spacecraft
+
+
+@dataclass
+class Measurement:
+    """A batch of states and references in SI, true or as the sensors give them.
+
+    In a rate task `omega_RN_R` is the commanded body rate, and `q_RN` is `q_BN`.
+    """
+
+    q_BN: Array
+    omega_BN_B: Array
+    q_RN: Array
+    omega_RN_R: Array
+    wheel_speeds: Array
+    """Relative to the body [rad/s]."""
+    modal_state: Array
+    """η [√kg·m] of every mode, then η'."""
+    domega_RN_R: Array
+    """The reference's acceleration [rad/s²], for Basilisk's feed-forward."""
+
+    FIELDS: ClassVar = (
+        "q_BN",
+        "omega_BN_B",
+        "q_RN",
+        "omega_RN_R",
+        "wheel_speeds",
+        "modal_state",
+        "domega_RN_R",
+    )
+
+    @classmethod
+    def at_rest(cls, spacecraft: Spacecraft, size: int = 1) -> "Measurement":
+        """A batch of spacecraft resting on the identity reference."""
+        widths = (4, 3, 4, 3, len(spacecraft.wheels), 2 * len(spacecraft.modes), 3)
+        rest = cls(*(np.zeros((size, width)) for width in widths))
+        rest.q_BN[:, 0] = rest.q_RN[:, 0] = 1
+        return rest
+
+    def arrays(self) -> tuple[Array, ...]:
+        """The fields, in order."""
+        return _FIELDS_OF(self)
+
+    def map(self, function: Callable[[Array], Array]) -> "Measurement":
+        """The measurement with `function` applied to every field."""
+        return Measurement(*map(function, self.arrays()))
+
+    @cached_property
+    def q_BR(self) -> Array:
+        """The attitude error, with the sign that `q_BN` and `q_RN` give it."""
+        return attitude.relative(self.q_BN, self.q_RN)
+
+    @cached_property
+    def omega_RN_B(self) -> Array:
+        """The reference's rate in body axes [rad/s]."""
+        return attitude.to_body(self.q_BR, self.omega_RN_R)
+
+    @cached_property
+    def omega_BR_B(self) -> Array:
+        """The rate error [rad/s]."""
+        return self.omega_BN_B - self.omega_RN_B
+
+    @cached_property
+    def angle_error(self) -> Array:
+        """The angle to the reference the short way [rad], one value per episode."""
+        return attitude.angle(self.q_BR)
+
+    @cached_property
+    def rate_error(self) -> Array:
+        """The size of the rate error [rad/s], one value per episode."""
+        return norm(self.omega_BR_B)[..., 0]
+
+
+_FIELDS_OF = attrgetter(*Measurement.FIELDS)
+
+
+def fuse(
+    function: Callable[..., Sequence[Array]], spacecraft: Spacecraft, *widths: int
+) -> FusedFunction:
+    """`function(measurement, *arrays)` as one compiled loop, for further arrays of these widths."""
+    own = [each.shape[1] for each in Measurement.at_rest(spacecraft).arrays()]
+    return FusedFunction(
+        lambda *inputs: function(Measurement(*inputs[: len(own)]), *inputs[len(own) :]),
+        [*own, *widths],
+    )

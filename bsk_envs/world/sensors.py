@@ -1,0 +1,98 @@
+"""From the true state to what the controller is told."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import Array, Floats, like
+from bsk_envs.maths.draws import Draws, Rows
+from bsk_envs.maths.tracer.recurrence import per_episode, per_step
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.perturbations import effect_strength, episode_size
+from bsk_envs.scenario.service import active_sizes, episode_share
+
+
+class Sensors:
+    """A star tracker, a gyro with its three perturbations, and wheel tachometers."""
+
+    def __init__(self, scenario: Scenario, size: int) -> None:
+        self._scenario = scenario
+        self._table = table = scenario.sensors
+        self._period = scenario.timing.control_period
+        active = set(scenario.perturbations.active)
+        self._service = service = active_sizes(scenario)
+        self._gyro_is_noisy = "gyro-noise" in active or table.gyro_noise + service["gyro-noise"] > 0
+        self._tracker_is_noisy = table.attitude_noise + service["attitude-noise"] > 0
+        self._gyro_drifts = "gyro-drift" in active
+        self._gyro_is_biased = "gyro-bias" in active or self._gyro_drifts
+        self._has_spikes = table.wheel_spike_probability * table.wheel_spike_size > 0
+        self.are_ideal = not (
+            self._gyro_is_noisy
+            or self._gyro_is_biased
+            or self._has_spikes
+            or self._tracker_is_noisy
+            or table.gyro_ripple
+        )
+        self._strength, self._gyro_noise, self._tracker_noise, self._drift = np.zeros((4, size, 1))
+        self.gyro_bias: Array = np.zeros((size, 3))
+
+    def reset(self, rows: Rows, draws: Draws) -> None:
+        """Draw the errors of new episodes."""
+        if self.are_ideal:
+            return
+        scenario = self._scenario
+        self._strength[rows] = strength = effect_strength(scenario, "noise", draws)
+        fault = episode_size(scenario, "gyro-noise", draws)
+        gyro, tracker = (
+            self._service[name] * episode_share(scenario, name, draws)
+            for name in ("gyro-noise", "attitude-noise")
+        )
+        self._gyro_noise[rows] = np.hypot(
+            fault, np.maximum(gyro, strength * self._table.gyro_noise)
+        )
+        self._tracker_noise[rows] = np.maximum(tracker, strength * self._table.attitude_noise)
+        self._drift[rows] = episode_size(scenario, "gyro-drift", draws) * np.sqrt(self._period)
+        bias = episode_size(scenario, "gyro-bias", draws)
+        self.gyro_bias[rows] = bias * draws.normal("gyro-bias", 3)
+
+    def drift(self, draws: Draws, steps: NDArray[np.int64]) -> None:
+        """Let one control period pass."""
+        if self._gyro_drifts:
+            step = per_episode(lambda: self._drift, bias := self.gyro_bias)
+            self.gyro_bias = bias + step * white_noise("gyro-drift", draws, steps, bias)
+
+    def read(
+        self, rows: Rows, parts: tuple[Array, Array, Array], draws: Draws, steps: NDArray[np.int64]
+    ) -> tuple[Array, Array, Array]:
+        """Measure `q_BN`, `omega_BN_B` and the wheel speeds of `rows`."""
+        table, (q_BN, omega, speeds) = self._table, parts
+
+        def own(values: Floats) -> Array:
+            return like(per_episode(lambda: values[rows], omega), omega)
+
+        def ripple(_: Rows, steps: NDArray[np.int64]) -> Floats:
+            phase = 2 * np.pi * table.gyro_ripple_frequency * self._period * steps[:, None]
+            return 1 + table.gyro_ripple * np.sin(phase)
+
+        def spikes(some: Rows, steps: NDArray[np.int64]) -> Floats:
+            chance = draws.take(some).uniform("spike", parts[2].shape[1], steps)
+            half = table.wheel_spike_probability / 2
+            return table.wheel_spike_size * ((chance < half) * 1.0 - (chance > 1 - half))
+
+        if self._tracker_is_noisy:
+            error = own(self._tracker_noise) * white_noise("tracker", draws, steps, omega)
+            q_BN = attitude.multiply(q_BN, attitude.from_rotation_vector(error))
+        if table.gyro_ripple:
+            omega = omega * like(per_step(ripple, steps, omega), omega)
+        if self._gyro_is_biased:
+            omega = omega + like(self.gyro_bias[rows], omega)
+        if self._gyro_is_noisy:
+            omega = omega + own(self._gyro_noise) * white_noise("gyro-noise", draws, steps, omega)
+        if self._has_spikes:
+            speeds = speeds + own(self._strength) * like(per_step(spikes, steps, omega), omega)
+        return q_BN, omega, speeds
+
+
+def white_noise(name: str, draws: Draws, steps: NDArray[np.int64], x: Array) -> Array:
+    """Three standard normal numbers for each episode's step, in the library of `x`."""
+    return like(per_step(lambda rows, at: draws.take(rows).normal(name, 3, at), steps, x), x)
