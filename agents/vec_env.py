@@ -1,5 +1,6 @@
 """A Stable-Baselines3 VecEnv on the batched task."""
 
+from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +10,9 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from bsk_envs.envs import spaces_of
 from bsk_envs.maths.draws import Purpose
-from bsk_envs.scenario.loading import ScenarioLike, load_scenario
+from bsk_envs.scenario.loading import ScenarioLike
 from bsk_envs.tasks.batch import BatchedTask
+from bsk_envs.tasks.own import Function, with_own
 
 
 class AttitudeVecEnv(VecEnv):
@@ -30,10 +32,15 @@ class AttitudeVecEnv(VecEnv):
         episode_steps: int | None = None,
         reward_scale: float = 1.0,
         purpose: Purpose = "training",
+        costs: Sequence[Function] = (),
+        observations: Sequence[Function] = (),
     ) -> None:
-        self.task = BatchedTask(load_scenario(scenario), num_envs, backend, purpose, episode_steps)
+        loaded = with_own(scenario, costs, observations)
+        self.task = BatchedTask(loaded, num_envs, backend, purpose, episode_steps)
         self._is_staggered = self.task.episode_steps != self.task.scenario.timing.steps
-        self._reward_scale = reward_scale
+        self._reward_scale, self._returns = reward_scale, np.zeros(num_envs)
+        self.finished: deque[tuple[float, int]] = deque(maxlen=100)
+        """The unscaled return and the length of the latest episodes."""
         super().__init__(num_envs, *spaces_of(self.task))
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
@@ -43,7 +50,7 @@ class AttitudeVecEnv(VecEnv):
         return [self.task.seed] * self.num_envs
 
     def reset(self) -> np.ndarray:
-        observation = self.task.reset()
+        observation, self._returns[:] = self.task.reset(), 0
         if self._is_staggered:
             rows = np.arange(self.num_envs)
             share = (rows - rows % self.task.repeats) / self.num_envs
@@ -58,9 +65,12 @@ class AttitudeVecEnv(VecEnv):
         ended, repeats = step.terminated | step.truncated, self.task.repeats
         if repeats > 1:
             ended = ended.reshape(-1, repeats).any(axis=1).repeat(repeats)
-        infos: list[dict[str, Any]] = [{}] * self.num_envs
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
         rows = np.flatnonzero(ended)
+        self._returns += step.reward
         if len(rows):
+            self.finished.extend(zip(self._returns[rows], self.task.world.steps[rows], strict=True))
+            self._returns[rows] = 0
             for row, last in zip(rows, step.observation[rows], strict=True):
                 cut_short = not step.terminated[row]
                 infos[row] = {"terminal_observation": last, "TimeLimit.truncated": cut_short}

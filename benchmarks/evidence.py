@@ -6,7 +6,7 @@ import numpy as np
 
 import slewlab
 from agents.evaluation.rollout import closed_loop
-from benchmarks.flights import SEED, finer, table
+from benchmarks.flights import SEED, coarse, table
 from benchmarks.page import rewrite
 from bsk_envs import Scenario
 from bsk_envs.maths import attitude
@@ -14,12 +14,12 @@ from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.service import episode_steps, full_sizes, together
 from bsk_envs.world.episodes import World
 from slewlab.catalogue import PRETRAINED_FOLDER
-from slewlab.reports.tables import number
 from slewlab.verification.verify import Verification
+from slewlab.wording import number
 
 
 def _verdict(name: str, controller: str) -> list[str]:
-    result = slewlab.verify(name, controller, seed=SEED, overrides=finer(name))
+    result = slewlab.verify(name, controller, seed=SEED, overrides=coarse(name))
     found = result.summary()["checks"]
     failed = [check.name for check in result.checks if check.stands_in_the_way]
     loops = [each for each in found["Linear margins"].values() if isinstance(each, dict)]

@@ -11,7 +11,7 @@ from bsk_envs.scenario.service import conditions, together
 from slewlab import statistics
 from slewlab.campaign import fly_all
 from slewlab.controllers import resolve
-from slewlab.reports.tables import LABELS, TextTable, number, percent
+from slewlab.wording import LABELS, TextTable, number, percent
 
 SEED = 2026
 STEPS = {"largesat": 0.5, "envisat": 0.5, "envisat-flex": 0.5}
@@ -27,11 +27,6 @@ STEPS |= {
 def coarse(scenario: str) -> dict[str, float]:
     """The override that sets a preset's integration step for the benchmarks."""
     return {"timing.integration_step": STEPS[scenario]} if scenario in STEPS else {}
-
-
-def finer(scenario: str) -> dict[str, float]:
-    """`coarse`, but where the longest of the random delays, a whole number of steps, tells."""
-    return {"timing.integration_step": 0.125} if scenario == "envisat-flex" else coarse(scenario)
 
 
 def fly(

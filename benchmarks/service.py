@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 
 import slewlab
 from agents.evaluation.metrics import Metrics, headline
-from benchmarks.flights import across, cell, coarse, finer, paired_gain, table
+from benchmarks.flights import across, cell, coarse, paired_gain, table
 from benchmarks.page import IMAGES, rewrite
 from bsk_envs.scenario.envelope import EFFECTS
 from bsk_envs.scenario.service import TOGETHER, full_sizes
-from slewlab.reports.tables import effect_size, number, percent
+from slewlab.wording import effect_size, number, percent
 
 _INNOCUBE = ("pretrained", "pretrained:innocube-ppo", "braking", "steering")
 _EPISODES = 200
@@ -75,9 +75,9 @@ def _summary(label: str, flown: dict[str, dict[str, Metrics]], policy: str) -> l
 
 
 def _shipped(name: str) -> list[str]:
-    usual, fine = (slewlab.load_scenario(name, step(name)) for step in (coarse, finer))
-    flown = across(usual, {"pretrained": "pretrained"}, _EPISODES, EFFECTS)
-    flown |= across(fine, {each: each for each in ("pretrained", "braking")}, _EPISODES, [TOGETHER])
+    scenario, both = slewlab.load_scenario(name, coarse(name)), ("pretrained", "braking")
+    flown = across(scenario, {"pretrained": "pretrained"}, _EPISODES, EFFECTS)
+    flown |= across(scenario, {each: each for each in both}, _EPISODES, [TOGETHER])
     return _summary(f"{name}, {_EPISODES}", flown, "pretrained")
 
 

@@ -21,7 +21,7 @@ from benchmarks.page import rewrite
 from bsk_envs import ENV_IDS, Scenario
 from bsk_envs.dynamics.twin import twin_step
 from slewlab.processes import start_worker
-from slewlab.reports.tables import TextTable, number
+from slewlab.wording import TextTable, number
 
 SCENARIOS = ("innocube", "cubesat6u-slerp", "envisat")
 THESIS_SETTLING = 69.4

@@ -23,7 +23,7 @@ from bsk_envs import Scenario
 from bsk_envs.scenario.service import TOGETHER, together
 from bsk_envs.support.files import write_text
 from slewlab.controllers import resolve
-from slewlab.reports.tables import number, percent
+from slewlab.wording import number, percent
 
 SPACECRAFT = Path(__file__).parent / "spacecraft"
 _UNSEEN_SEED = 2027

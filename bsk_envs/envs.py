@@ -1,5 +1,6 @@
 """Gymnasium's two faces of a batched task."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -7,10 +8,12 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from bsk_envs.scenario.limits import ACTION_SIZE
 from bsk_envs.scenario.loading import ScenarioLike, load_scenario
 from bsk_envs.scenario.tables import Overrides
 from bsk_envs.support.errors import InputError
 from bsk_envs.tasks.batch import OBSERVATION_BOUND, BatchedTask
+from bsk_envs.tasks.own import Function, with_own
 from bsk_envs.world.measurement import fuse
 
 
@@ -18,7 +21,7 @@ def spaces_of(task: BatchedTask) -> tuple[gym.spaces.Box, gym.spaces.Box]:
     """The observation and action spaces of one episode."""
     return (
         gym.spaces.Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, (task.observer.size,), np.float32),
-        gym.spaces.Box(-1.0, 1.0, (3,), np.float32),
+        gym.spaces.Box(-1.0, 1.0, (ACTION_SIZE,), np.float32),
     )
 
 
@@ -37,8 +40,10 @@ class AttitudeEnv(gym.Env):
         backend: str = "basilisk",
         overrides: Overrides = (),
         render_mode: None = None,
+        costs: Sequence[Function] = (),
+        observations: Sequence[Function] = (),
     ) -> None:
-        self.scenario = load_scenario(scenario, overrides)
+        self.scenario = with_own(load_scenario(scenario, overrides), costs, observations)
         self.task = BatchedTask(self.scenario, 1, backend)
         self.observation_space, self.action_space = spaces_of(self.task)
         self._errors = fuse(lambda m: [m.angle_error, m.rate_error], self.scenario.spacecraft)
@@ -72,8 +77,11 @@ class AttitudeVectorEnv(VectorEnv):
         backend: str = "twin",
         overrides: Overrides = (),
         render_mode: None = None,
+        costs: Sequence[Function] = (),
+        observations: Sequence[Function] = (),
     ) -> None:
-        self.scenario, self.num_envs = load_scenario(scenario, overrides), num_envs
+        self.scenario = with_own(load_scenario(scenario, overrides), costs, observations)
+        self.num_envs = num_envs
         self.task = BatchedTask(self.scenario, num_envs, backend)
         self.single_observation_space, self.single_action_space = spaces_of(self.task)
         self.observation_space = batch_space(self.single_observation_space, num_envs)

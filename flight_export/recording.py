@@ -158,6 +158,13 @@ class Namespace:
     minimum, maximum = _elementwise("Min", np.minimum), _elementwise("Max", np.maximum)
     log, where = _elementwise("Log", np.log), _elementwise("Where", np.where)
 
+    floor = _elementwise("Floor", np.floor)
+
+    @staticmethod
+    def log1p(x: Recorded) -> Recorded:
+        """ONNX has none. Near zero, two terms of the series keep the digits that 1 + x loses."""
+        return Namespace.where(Namespace.abs(x) < 1e-3, x - x * x / 2, Namespace.log(1 + x))
+
     @staticmethod
     def atan2(y: Recorded, x: Recorded) -> Recorded:
         """ONNX has none. The half-angle forms are exact on either side, and 0 at the origin."""

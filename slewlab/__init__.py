@@ -7,7 +7,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from agents.policies.stock import from_sb3
     from bsk_envs import InputError, Scenario, SimulationError, load_scenario, slerp, squad
+    from bsk_envs.tasks.own import with_own
     from slewlab.catalogue import list_scenarios, new_scenario, pretrained_path
     from slewlab.comparison import Comparison, compare
     from slewlab.controllers import make_controller
@@ -29,6 +31,7 @@ __all__ = [
     "compare",
     "demo",
     "export",
+    "from_sb3",
     "list_jobs",
     "list_scenarios",
     "load_scenario",
@@ -45,9 +48,12 @@ __all__ = [
     "train",
     "ui",
     "verify",
+    "with_own",
 ]
 
 _HOMES = {
+    "agents.policies.stock": ("from_sb3",),
+    "bsk_envs.tasks.own": ("with_own",),
     "bsk_envs": ("InputError", "Scenario", "SimulationError", "load_scenario", "slerp", "squad"),
     "slewlab.catalogue": ("list_scenarios", "new_scenario", "pretrained_path"),
     "slewlab.comparison": ("Comparison", "compare"),

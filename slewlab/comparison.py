@@ -1,4 +1,4 @@
-"""Controllers flown through the same episodes, and what came of it."""
+"""Controllers flown through the same episodes, and the files that show it."""
 
 import dataclasses
 import os
@@ -9,89 +9,29 @@ from typing import Any
 
 import numpy as np
 
-from agents.evaluation.metrics import SHARES, Metrics, shortfall
-from agents.evaluation.rollout import Trajectory, record
-from bsk_envs.maths.arrays import Floats
+from agents.evaluation.metrics import SHARES, Metrics
 from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.effects import PERTURBATIONS
 from bsk_envs.scenario.loading import ScenarioLike
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.scenario.service import conditions, full_sizes, together
+from bsk_envs.scenario.service import conditions
 from bsk_envs.scenario.tables import Overrides
 from bsk_envs.support.errors import InputError, SimulationError
-from slewlab import statistics
 from slewlab.campaign import Reporter, check_size, fly_all
 from slewlab.conditions import prepare_scenario, require_backend, under_each_perturbation
 from slewlab.controllers import ControllerLike, ResolvedController, resolve
 from slewlab.optimum import minimum_times, require_solvable
 from slewlab.outputs import output_folder, write_csv
+from slewlab.results import Results
 
 
 @dataclass(frozen=True)
-class Comparison:
-    """`metrics[controller][metric]` holds one value per episode."""
-
-    scenario: Scenario
-    backend: str
-    episodes: int
-    seed: int
-    entrants: dict[str, ResolvedController]
-    metrics: dict[str, Metrics]
-    robustness: dict[str, dict[str, Metrics]]
-    """The same again under each perturbation alone, if `each` was asked for."""
-    optimal_s: Floats | None = None
-    """Each episode's locally least slew time, if asked for; NaN where none was found."""
-    envelope: dict[str, dict[str, Metrics]] = dataclasses.field(default_factory=dict)
-    """The same again under each effect of the envelope and all together, if asked for."""
-
-    def over_optimal(self, controller: str) -> float:
-        """A controller's mean settling time over the mean optimum, on the episodes solved."""
-        assert self.optimal_s is not None
-        solved = np.isfinite(self.optimal_s)
-        return float(
-            self.metrics[controller]["settling_s"][solved].sum() / self.optimal_s[solved].sum()
-        )
-
-    def summary(self) -> dict[str, Any]:
-        """What `slewlab compare --json` prints."""
-        summary = {
-            "scenario": self.scenario.name,
-            "backend": self.backend,
-            "episodes": self.episodes,
-            "seed": self.seed,
-            "controllers": _summarise(self.metrics),
-            "confidence_95": {name: statistics.intervals(m) for name, m in self.metrics.items()},
-            "gains": {name: each.gains for name, each in self.entrants.items() if each.gains},
-            "perturbations": list(self.scenario.perturbations.active),
-        }
-        if self.robustness:
-            summary["robustness"] = {name: _summarise(m) for name, m in self.robustness.items()}
-        if self.envelope:
-            summary["envelope"] = {name: _summarise(m) for name, m in self.envelope.items()}
-            summary["envelope_sizes"] = full_sizes(self.scenario)
-        if self.optimal_s is not None:
-            solved = self.optimal_s[np.isfinite(self.optimal_s)]
-            summary["optimal"] = {
-                "settling_s": statistics.describe(solved),
-                "solved": len(solved),
-                "ratio": {name: self.over_optimal(name) for name in self.metrics},
-                "note": "The optima are local.",
-            }
-        return summary
-
-    def notable_episodes(self, controller: str) -> dict[str, int]:
-        """The numbers of a controller's median and worst episodes."""
-        order = np.argsort(shortfall(self.metrics[controller]), kind="stable")
-        return {"median": int(order[(len(order) - 1) // 2]), "worst": int(order[-1])}
-
-    def replay(self, controller: str, episode: int) -> Trajectory:
-        """Fly one episode again and keep its trajectory; the comparison itself keeps none."""
-        built = self.entrants[controller].build(self.backend)
-        return record(self.scenario, built, Draws.of_episodes(self.seed, [episode]), self.backend)
+class Comparison(Results):
+    """`Results` that can write themselves out."""
 
     def write(self, out: str | os.PathLike[str]) -> Path:
         """Write episodes.csv and report.html, and return the report's path."""
-        from slewlab.reports.comparison import write_report
+        from slewlab.reports.comparison import write_report  # matplotlib is slow to load
 
         folder = output_folder(out)
         names = list(next(iter(self.metrics.values())))
@@ -155,7 +95,7 @@ def compare(
     service = conditions(loaded) if envelope else {}
     if out is not None:
         output_folder(out)
-    entrants = _enter(controllers, together(loaded, "mixed") if envelope else loaded, tune=True)
+    entrants = _enter(controllers, loaded, True, envelope)
 
     alone = PERTURBATIONS if "each" in perturb else ()
     worlds = [loaded, *(under_each_perturbation(loaded) if alone else ()), *service.values()]
@@ -179,22 +119,19 @@ def _enter(
     controllers: Sequence[ControllerLike] | Mapping[str, ControllerLike],
     scenario: Scenario,
     tune: bool,
+    in_service: bool = False,
 ) -> dict[str, ResolvedController]:
     if isinstance(controllers, Mapping):
         entrants = [
-            dataclasses.replace(resolve(controller, scenario, tune), name=label)
+            dataclasses.replace(resolve(controller, scenario, tune, in_service), name=label)
             for label, controller in controllers.items()
         ]
     else:
         listed = [controllers] if isinstance(controllers, str) else controllers
-        entrants = [resolve(controller, scenario, tune) for controller in listed]
+        entrants = [resolve(controller, scenario, tune, in_service) for controller in listed]
     names = [entrant.name for entrant in entrants]
     if not names:
         raise InputError("name at least one controller, such as `pretrained mrp`.")
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"the controller '{repeated[0]}' is named twice; name each once.")
     return dict(zip(names, entrants, strict=True))
-
-
-def _summarise(group: dict[str, Metrics]) -> dict[str, Any]:
-    return {name: statistics.summarise(metrics) for name, metrics in group.items()}

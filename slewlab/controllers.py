@@ -2,23 +2,28 @@
 
 import os
 import re
+import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import numpy as np
 
 from agents.classical.laws import make_law
 from agents.controller import Controller, WithEstimator
 from bsk_envs.scenario.model import Gains, Scenario
+from bsk_envs.scenario.service import together
 from bsk_envs.scenario.tables import parse_overrides, validate
 from bsk_envs.support.aliases import keep_old_names
 from bsk_envs.support.errors import InputError, suggestion
 from flight_export.monitor import Monitored
 from flight_export.onnx_controller import OnnxController, require_compatible
 from slewlab.catalogue import pretrained_path
+
+if TYPE_CHECKING:
+    from agents.policies.policy import Policy
 
 CLASSICAL = tuple(Gains.model_fields)
 ControllerLike: TypeAlias = str | os.PathLike[str] | Controller
@@ -39,51 +44,93 @@ class ResolvedController:
     gains: dict[str, Any] | None = None
     source: Path | None = None
     """The run folder or file of a policy that flies as it is."""
+    policy: "Policy | None" = None
+    """The policy itself, if it is one that has no file of ours."""
 
 
 def make_controller(
     controller: ControllerLike, scenario: Scenario, backend: str = "basilisk"
 ) -> Controller:
-    """The controller that a name, a run folder or an ONNX file stands for."""
+    """The controller that a name, a file or a model stands for.
+
+    Args:
+        controller: Anything that `compare` takes.
+        scenario: What it is to fly. A classical law without gains is tuned for this.
+        backend: "basilisk" or "twin", since `mrp` and `steering` are Basilisk's own modules there.
+
+    Returns:
+        A function from a batch of measurements and states to torques [N·m] and the next states.
+    """
     return resolve(controller, scenario).build(backend)
 
 
 def resolve(
-    controller: ControllerLike, scenario: Scenario, tune: bool = True
+    controller: ControllerLike, scenario: Scenario, tune: bool = True, in_service: bool = False
 ) -> ResolvedController:
-    """Check a controller against a scenario. With `tune` off, missing gains stay missing."""
+    """Check a controller against a scenario. With `tune` off, missing gains stay missing.
+
+    `in_service` tunes them across the envelope. A stock model still sees what its env showed it.
+    """
+    if is_stock_model(controller):
+        from agents.policies.stock import from_sb3
+
+        policy = from_sb3(controller, scenario)
+        return replace(resolve(policy, scenario), name=_name_of(controller))
     if not isinstance(controller, str | os.PathLike):
-        return ResolvedController(
-            type(controller).__name__, "a Python controller", lambda _: controller
-        )
+        if is_policy(controller):
+            return _learned("Policy", controller, None, scenario)
+        return ResolvedController(_name_of(controller), "a Python controller", lambda _: controller)
     name = os.fspath(controller)
+    served = together(scenario, "mixed") if in_service else scenario
     suffix = "+" + name.rpartition("+")[2]
     if "+" in name and suffix in _WRAPPERS and not Path(name).exists():
-        inner, (wrap, words) = resolve(name.removesuffix(suffix), scenario, tune), _WRAPPERS[suffix]
+        inner, (wrap, words) = (
+            resolve(name.removesuffix(suffix), scenario, tune, in_service),
+            _WRAPPERS[suffix],
+        )
         return ResolvedController(
             name,
             f"{inner.description}; {words}",
-            lambda backend: wrap(inner.build(backend), scenario),
+            lambda backend: wrap(inner.build(backend), served),
             inner.gains,
         )
     kind, _, options = name.partition(":")
     if kind in CLASSICAL:
-        return _classical(name, kind, options, scenario, tune)
+        return _classical(name, kind, options, served, tune)
     if kind == "pretrained":
         if not (options or scenario.pretrained):
             raise InputError(
                 f"{scenario.name}: no pretrained policy; make one with `slewlab train`."
             )
-        return _learned(name, pretrained_path(options or scenario.pretrained or ""), scenario)
+        path = pretrained_path(options or scenario.pretrained or "")
+        return _learned(name, _load(path), path, scenario)
     if not Path(name).exists():
         if Path(name).suffix or len(Path(name).parts) > 1:
             raise InputError(f"{name}: no such file or run folder.")
         known = [*CLASSICAL, "pretrained", *(each.name for each in Path().glob("*.onnx"))]
         raise InputError(
             f"unknown controller '{name}'. {suggestion(name, known)} "
-            "A run folder or an .onnx file also serves."
+            "A run folder, an .onnx file or a Stable-Baselines3 .zip also serves."
         )
-    return _learned(name, Path(name), scenario)
+    return _learned(name, _load(Path(name)), Path(name), scenario)
+
+
+def is_stock_model(controller: object) -> bool:
+    """Whether it is a Stable-Baselines3 model, or the path of one."""
+    if isinstance(controller, str | os.PathLike):
+        return Path(controller).suffix.lower() == ".zip" and not Path(controller).is_dir()
+    return hasattr(controller, "get_vec_normalize_env")
+
+
+def is_policy(controller: object) -> "TypeGuard[Policy]":
+    """Whether it is a `Policy`. Nothing is imported to tell, since that would load torch."""
+    module = sys.modules.get("agents.policies.policy")
+    return module is not None and isinstance(controller, module.Policy)
+
+
+def _name_of(controller: object) -> str:
+    is_path = isinstance(controller, str | os.PathLike)
+    return os.fspath(controller) if is_path else type(controller).__name__  # type: ignore[call-overload]
 
 
 def _classical(
@@ -126,16 +173,14 @@ def _shortest(value: Any) -> Any:
     return value[0] if isinstance(value, list) and len(set(value)) == 1 else value
 
 
-def _learned(name: str, path: Path, scenario: Scenario) -> ResolvedController:
-    loaded = _load(path)
+def _learned(name: str, loaded: Any, path: Path | None, scenario: Scenario) -> ResolvedController:
     require_compatible(loaded.scenario, scenario, name)
     if isinstance(loaded, OnnxController):
-        origin, build = loaded.policy.metadata, partial(_load, path.resolve())
+        origin, build = loaded.policy.metadata, partial(_load, loaded.policy.path.resolve())
     else:  # the weights go to the workers, since a run that is still training replaces its file
         origin, build = loaded.origin, lambda _: loaded  # type: ignore[assignment]
-    return ResolvedController(
-        name, f"policy from `{origin.get('command', 'an unknown command')}`", build, None, path
-    )
+    description = f"policy from `{origin.get('command', 'an unknown command')}`"
+    return ResolvedController(name, description, build, None, path, None if path else loaded)
 
 
 def _load(path: Path, _backend: str = "") -> Any:

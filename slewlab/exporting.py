@@ -4,16 +4,20 @@ import os
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from bsk_envs.scenario.loading import ScenarioLike, load_scenario
+from bsk_envs.scenario.tables import Overrides
 from bsk_envs.support.errors import ExportError, InputError, require_extra
 from bsk_envs.support.files import atomic_path
 from flight_export.agreement import mismatch
 from flight_export.onnx_controller import OnnxController
 from slewlab.catalogue import PRETRAINED_FOLDER, pretrained_path
+from slewlab.controllers import is_policy, is_stock_model
 from slewlab.outputs import output_folder
 
 if TYPE_CHECKING:
+    from agents.policies.policy import Policy
     from flight_export.c.footprint import Footprint
 
 _C_FILES = ("policy.c", "policy.h", "policy_vectors.h", "policy_selftest.c")
@@ -33,19 +37,31 @@ class Export:
 
 
 def export(
-    policy: str | os.PathLike[str],
+    policy: Any,
     out: str | os.PathLike[str] | None = None,
     *,
     c: bool = False,
     monitor: bool = False,
     force: bool = False,
+    scenario: ScenarioLike | None = None,
+    overrides: Overrides = (),
 ) -> Export:
-    """Write policy.onnx from a run folder, a policy file or `pretrained:NAME`, and with `c` its C.
+    """Write a policy as policy.onnx, and check it against its source in closed loop.
 
-    `monitor` puts the safety monitor into the graph. Files go beside the source unless `out` is
-    given. Another policy's files are replaced only with `force`, or in the run's own folder.
+    Args:
+        policy: A run folder, a policy file, "pretrained:NAME", what `from_sb3` gives, or a
+            Stable-Baselines3 model or its .zip.
+        out: The folder to write; by default the source's own, or else the present one.
+        c: Also write C99, with a self-test.
+        monitor: Put the safety monitor into the graph.
+        force: Replace another policy's files. A run's own folder needs no force.
+        scenario: For a Stable-Baselines3 model, that of the env that it was trained on.
+        overrides: Fields of that scenario by dotted path.
+
+    Returns:
+        The files, and how closely they follow their source.
     """
-    source, home = _find_source(policy)
+    source, home = _find_source(policy, scenario, overrides)
     folder = home if out is None else Path(out)
     if c:
         require_extra("emx_onnx_cgen", "c", "C export")
@@ -64,7 +80,12 @@ def export(
             sources, c_mismatch = checked_c(loaded)
             files |= {name: text.encode() for name, text in sources.items()}
             size = footprint(loaded, sources)
-    is_own = is_trained(source) and folder.exists() and folder.samefile(home)
+    is_own = (
+        isinstance(source, Path)
+        and is_trained(source)
+        and folder.exists()
+        and folder.samefile(home)
+    )
     _write(output_folder(folder), files, force or is_own)
     c_files = tuple(folder / name for name in files if name in _C_FILES)
     return Export(folder / "policy.onnx", onnx_mismatch, c_files, c_mismatch, size)
@@ -75,13 +96,13 @@ def is_trained(source: Path) -> bool:
     return source.is_dir() or source.suffix == ".safetensors"
 
 
-def onnx_content(source: Path) -> tuple[bytes, float | None]:
+def onnx_content(source: "Path | Policy") -> tuple[bytes, float | None]:
     """A policy as ONNX, with its mismatch if it had to be traced."""
-    if is_trained(source):
+    if not isinstance(source, Path) or is_trained(source):
         from agents.runs.run_folder import load_policy
         from flight_export.onnx_export import checked_onnx
 
-        return checked_onnx(load_policy(source))
+        return checked_onnx(load_policy(source) if isinstance(source, Path) else source)
     OnnxController(source)
     return source.read_bytes(), None
 
@@ -109,8 +130,21 @@ def checked_c(policy: OnnxController) -> tuple[dict[str, str], float | None]:
     return sources, worst
 
 
-def _find_source(policy: str | os.PathLike[str]) -> tuple[Path, Path]:
-    """The policy's path, and the folder that its exports go to by default."""
+def _find_source(
+    policy: Any, scenario: ScenarioLike | None, overrides: Overrides
+) -> tuple["Path | Policy", Path]:
+    """The policy or its path, and the folder that its exports go to by default."""
+    if is_stock_model(policy):
+        from agents.policies.stock import from_sb3
+
+        if scenario is None:
+            raise InputError("a Stable-Baselines3 model needs --scenario, that of its env.")
+        home = Path(policy).parent if isinstance(policy, str | os.PathLike) else Path()
+        return from_sb3(policy, load_scenario(scenario, overrides)), home
+    if scenario is not None or overrides:
+        raise InputError("--scenario and --set are for Stable-Baselines3 models; this has its own.")
+    if is_policy(policy):
+        return policy, Path()
     source = Path(policy)
     kind, _, name = os.fspath(policy).partition(":")
     if kind == "pretrained" and not source.exists():

@@ -46,7 +46,7 @@ def simulate(
     draws = Draws.of_episodes(seed, [episode])
     loaded = prepare_scenario(scenario, overrides, perturb, fidelity, reference)
     require_backend(loaded, backend)
-    entrant = resolve(controller, together(loaded, "mixed") if envelope else loaded)
+    entrant = resolve(controller, loaded, in_service=envelope)
     loaded = together(loaded) if envelope else loaded
     folder = None if out is None else output_folder(out)
     if folder and loaded.reference.file:

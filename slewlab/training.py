@@ -16,8 +16,10 @@ from bsk_envs.references.feasibility import warn_if_infeasible
 from bsk_envs.scenario.fidelity import at_fidelity
 from bsk_envs.scenario.loading import ScenarioLike, load_scenario
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.own import OwnFunction
 from bsk_envs.scenario.tables import Data, Overrides, merge, parse_overrides, validate
 from bsk_envs.support.errors import InputError, require_known, suggestion
+from bsk_envs.tasks.own import Function, trace_all, with_own
 from slewlab.conditions import perturbation_overrides
 
 PathLike = str | os.PathLike[str]
@@ -39,19 +41,38 @@ def train(
     minutes: float | None = None,
     threads: int | None = None,
     watcher: Watcher | None = None,
+    costs: Sequence[Function] = (),
+    observations: Sequence[Function] = (),
 ) -> RunFolder:
-    """Train a policy into the new run folder `out`.
+    """Train a policy into a new run folder.
 
-    `init` starts from another run's best networks. `minutes` pauses the run after that long, and
-    `watcher` is called after each round and may pause it by returning True.
+    Args:
+        scenario: A preset's name, a TOML file or a `Scenario`.
+        out: The run folder, which must be new or empty.
+        algo: "ppo", "apg", "recurrent-ppo", "sac", "td3", "td7" or "inverse-model"; by default the
+            first of them that has the recipe.
+        recipe: A shipped recipe's name, or a TOML file.
+        seed: Fixes every random draw.
+        steps: Control steps in all; by default the recipe's.
+        backend: "twin" or "basilisk".
+        init: A run whose best networks to start from.
+        perturb: Perturbations to train under, each as NAME, NAME=SIZE or "all".
+        fidelity: "ideal", or "high" to randomise over friction, noise and latency.
+        overrides: Fields of the scenario or the recipe by dotted path.
+        minutes: Pause after this long.
+        threads: Cores to use; by default two for `apg` and one for the others.
+        watcher: Called with the `Progress` after each round; returning True pauses the run.
+        costs: Your own, as `with_own` takes them. They are added to the scenario's.
+        observations: Your own, likewise. They are exported with the policy.
+
+    Returns:
+        The run folder, which serves as a path and as a controller.
     """
     _check_budget(minutes, threads)
-    record = plan_run(
-        scenario, algo, recipe, seed, steps, backend, init, perturb, fidelity, overrides
-    )
-    folder = RunFolder(out)
-    start_run(folder, record)
-    return resume(folder, minutes=minutes, threads=threads, watcher=watcher)
+    choices = (algo, recipe, seed, steps, backend, init, perturb, fidelity, overrides)
+    record = plan_run(scenario, *choices, costs=costs, observations=observations)
+    start_run(folder := RunFolder(out), record)
+    return _continue(folder, minutes, threads, watcher)
 
 
 def resume(
@@ -60,10 +81,50 @@ def resume(
     minutes: float | None = None,
     threads: int | None = None,
     watcher: Watcher | None = None,
+    costs: Sequence[Function] = (),
+    observations: Sequence[Function] = (),
 ) -> RunFolder:
-    """Carry a run on from its last checkpoint, with its step count, schedule and optimiser."""
+    """Carry a run on from its last checkpoint, with its step count, schedule and optimiser.
+
+    Args:
+        run: The run folder.
+        minutes: Pause after this long.
+        threads: Cores to use; by default two for `apg` and one for the others.
+        watcher: Called with the `Progress` after each round; returning True pauses the run.
+        costs: The ones that the run began with. They must still compute the same.
+        observations: Likewise.
+
+    Returns:
+        The run folder.
+    """
     _check_budget(minutes, threads)
-    folder, deadline = RunFolder(run), time.monotonic() + 60 * (minutes or float("inf"))
+    record = (folder := RunFolder(run)).read_record()
+    for kind, given, stored in (
+        ("cost", costs, record.training.reward.own),
+        ("observation", observations, record.training.observation.own),
+    ):
+        offered = {
+            _arithmetic(x): x.name for x in trace_all(given, kind, record.scenario.spacecraft)
+        }
+        needed = {_arithmetic(x): x.name for x in stored if x.name in record.functions}
+        if missing := [name for key, name in needed.items() if key not in offered]:
+            raise InputError(
+                f"{folder.path}: it trains with the {kind} {missing[0]}. Give that again, "
+                f"unchanged, with --{kind} {missing[0]} or {kind}s=[...]."
+            )
+        if surplus := [name for key, name in offered.items() if key not in needed]:
+            raise InputError(f"{folder.path}: it did not begin with the {kind} {surplus[0]}.")
+    return _continue(folder, minutes, threads, watcher)
+
+
+def _arithmetic(function: OwnFunction) -> str:
+    return function.model_dump_json(exclude={"name"})
+
+
+def _continue(
+    folder: RunFolder, minutes: float | None, threads: int | None, watcher: Watcher | None
+) -> RunFolder:
+    deadline = time.monotonic() + 60 * (minutes or float("inf"))
 
     def watch(progress: Progress) -> bool:
         return bool(watcher and watcher(progress)) or time.monotonic() > deadline
@@ -84,6 +145,8 @@ def plan_run(
     fidelity: str = "ideal",
     overrides: Overrides = (),
     laboratory: bool = False,
+    costs: Sequence[Function] = (),
+    observations: Sequence[Function] = (),
 ) -> RunRecord:
     """The validated record of a run. Overrides beat the recipe, which beats the scenario.
 
@@ -94,7 +157,10 @@ def plan_run(
         raise InputError(f"the seed must be 0 or more, got {seed}.")
     given = parse_overrides(overrides)
     for_scenario, for_recipe = _route(given)
-    base = load_scenario(scenario, for_scenario)
+    plain = load_scenario(scenario, for_scenario)
+    base = with_own(plain, costs, observations)
+    added = [("cost", each.name) for each in base.reward.own[len(plain.reward.own) :]]
+    added += [("observation", x.name) for x in base.observation.own[len(plain.observation.own) :]]
     warn_if_infeasible(base)
     if steps is not None:
         for_recipe["steps"] = steps
@@ -102,6 +168,8 @@ def plan_run(
         laboratory = load_policy(init).scenario.observation.name != "guided"
     laboratory |= for_scenario.get("observation.name", "guided") != "guided"
     chosen = load_recipe(recipe, algo, base, for_recipe, laboratory)
+    if chosen.algo == "inverse-model" and (base.reward.own or base.observation.own):
+        raise InputError("inverse-model fits samples, and takes no own costs or observations.")
     adjusted = validate(Scenario, merge(base.stated(), chosen.scenario), f"recipe {recipe}")
     if (realistic := at_fidelity(adjusted, fidelity)) is not adjusted:
         adjusted = realistic.with_overrides(for_training(realistic) if backend == "twin" else {})
@@ -112,7 +180,7 @@ def plan_run(
     flags["backend"] = None if backend == "twin" else backend
     flags["fidelity"] = None if fidelity == "ideal" else fidelity
     pairs = [(flag, value) for flag, value in flags.items() if value is not None]
-    pairs += [("perturb", name) for name in perturb]
+    pairs += [("perturb", name) for name in perturb] + added
     pairs += [("set", f"{path}={_as_typed(value)}") for path, value in given.items()]
     words += [word for flag, value in pairs for word in (f"--{flag}", _text(value))]
     return RunRecord(
@@ -124,6 +192,7 @@ def plan_run(
         command=shlex.join(map(_text, words)),
         init=None if init is None else os.fspath(Path(init)),
         versions=versions(),
+        functions=tuple(name for _, name in added),
     )
 
 

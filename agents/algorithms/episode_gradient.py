@@ -41,7 +41,7 @@ _ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
 
 
 def gradient_weights(scenario: Scenario) -> Floats:
-    """Of each state's squared gradient in its size: the attitude's, and the rate's in slew rates."""
+    """Of each squared term in a gradient's size: the attitude's, and the rate's in slew rates."""
     layout = state_layout(scenario.spacecraft)
     weights = np.zeros(layout.size)
     weights[layout.columns("q_BN")] = 1
@@ -98,7 +98,7 @@ class EpisodeGradient:
         self._tapes = [self._unrolled.tape(), self._unrolled.tape()]
 
     def __call__(self, actor: Actor, draws: Draws, threads: int = 1) -> float:
-        """The mean cost of a step; the actor's `grad` gains its gradient. Threads change nothing."""
+        """The mean cost of a step; the actor gains its gradient, the same on any `threads`."""
         self._world.reset(draws)
         first, weights = np.hstack([*self._own, *self._world.memory]), _flat_weights(actor)
         blocks = np.split(np.arange(len(draws)), range(BLOCK, len(draws), BLOCK))

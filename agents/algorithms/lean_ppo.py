@@ -10,8 +10,13 @@ import numpy as np
 import torch
 from numba import njit
 from stable_baselines3 import PPO
+from stable_baselines3.common.utils import explained_variance
 from torch import Tensor
 
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.scenario.limits import ACTION_SIZE
+
+_FIGURES = ("approx_kl", "clip_fraction", "policy_gradient_loss", "value_loss", "entropy_loss")
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
@@ -37,9 +42,9 @@ class LeanPPO(PPO):
         buffer.reset()
         spread, cut_short = log_std.exp(), []
         for step in range(n_rollout_steps):
-            noise = torch.randn(env.num_envs // env.task.repeats, 3)
+            noise = torch.randn(env.num_envs // env.task.repeats, ACTION_SIZE)
             if env.task.repeats == 2:
-                noise = torch.stack([noise, -noise], dim=1).reshape(-1, 3)
+                noise = torch.stack([noise, -noise], dim=1).reshape(-1, ACTION_SIZE)
             action = self._mean(torch.from_numpy(self._last_obs)).addcmul_(noise, spread).numpy()
             buffer.observations[step], buffer.actions[step] = self._last_obs, action
             buffer.episode_starts[step] = self._last_episode_starts
@@ -52,7 +57,9 @@ class LeanPPO(PPO):
                 if infos[row]["TimeLimit.truncated"]
             ]
         self.num_timesteps += n_rollout_steps * env.num_envs
-        buffer.log_probs = -buffer.log_probs / 2 - (log_std.sum().item() + 3 * _LOG_ROOT_TWO_PI)
+        buffer.log_probs = -buffer.log_probs / 2 - (
+            log_std.sum().item() + ACTION_SIZE * _LOG_ROOT_TWO_PI
+        )
         values = self._value(torch.from_numpy(buffer.observations).flatten(0, 1))
         buffer.values = values.reshape(buffer.rewards.shape).numpy()
         if cut_short:  # a time limit ends nothing in the world, so the value beyond it counts
@@ -77,23 +84,37 @@ class LeanPPO(PPO):
         parameters, repeats = list(self.policy.parameters()), self.env.task.repeats  # type: ignore[union-attr]
         places = np.arange(len(columns[0])).reshape(-1, repeats, self.n_steps)
         groups = places.swapaxes(1, 2).reshape(-1, repeats)
+        measured: list[Floats] = []
         for _ in range(self.n_epochs):
             self._n_updates += 1
-            order = groups[np.random.permutation(len(groups))].ravel()  # noqa: NPY002 (as SB3 draws it)
+            order, epoch = groups[np.random.permutation(len(groups))].ravel(), len(measured)  # noqa: NPY002 (as SB3 draws it)
             shuffled = [column[order] for column in columns]
             for first in range(0, len(order), self.batch_size):
                 batch = (column[first : first + self.batch_size] for column in shuffled)
-                divergence = self._find_gradients(*batch)
-                self.logger.record("train/approx_kl", divergence)
-                if self.target_kl is not None and divergence > 1.5 * self.target_kl:
-                    return
+                measured.append(self._find_gradients(*batch))
+                if self.target_kl is not None and measured[-1][0] > 1.5 * self.target_kl:
+                    return self._log(np.array(measured), epoch)
                 self._descend(parameters)
-        self.logger.record("train/std", self.policy.log_std.exp().mean().item())
+        return self._log(np.array(measured), epoch)
 
-    def _find_gradients(self, observations: np.ndarray, *rest: np.ndarray) -> float:
+    def _log(self, measured: Floats, last_epoch: int) -> None:
+        """What SB3 logs, under its names, from a row of `_FIGURES` for each minibatch."""
+        buffer = self.rollout_buffer
+        figures = dict(zip(_FIGURES, measured.mean(axis=0), strict=True)) | {
+            "approx_kl": measured[last_epoch:, 0].mean(),
+            "loss": measured[-1, 2:] @ (1, self.vf_coef, self.ent_coef),
+            "explained_variance": explained_variance(buffer.values.ravel(), buffer.returns.ravel()),
+            "std": self.policy.log_std.exp().mean().item(),
+            "n_updates": self._n_updates,
+            "clip_range": self.clip_range(1.0),  # type: ignore[operator]
+        }
+        for name, value in figures.items():
+            self.logger.record(f"train/{name}", value)
+
+    def _find_gradients(self, observations: np.ndarray, *rest: np.ndarray) -> Floats:
         inputs, log_std = torch.from_numpy(observations), self.policy.log_std
         outputs = (self._mean(inputs), self._value(inputs))
-        by_mean, by_value, by_log_std, divergence = _loss_gradients(
+        by_mean, by_value, by_log_std, figures = _loss_gradients(
             *(each.detach().numpy() for each in (*outputs, log_std)),
             *rest,
             self.clip_range(1.0),  # type: ignore[operator]
@@ -104,7 +125,7 @@ class LeanPPO(PPO):
             parameter.grad = None
         torch.autograd.backward(outputs, (torch.from_numpy(by_mean), torch.from_numpy(by_value)))
         log_std.grad = torch.from_numpy(by_log_std)
-        return divergence
+        return figures
 
     def _descend(self, parameters: list[Any]) -> None:
         gradients = [parameter.grad for parameter in parameters]
@@ -126,25 +147,30 @@ def _loss_gradients(
     clip_range: float,
     value_weight: float,
     entropy_weight: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """PPO's loss differentiated by the mean, the value and log σ, and the KL estimate."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Floats]:
+    """PPO's loss differentiated by the mean, the value and log σ, and `_FIGURES`."""
     count, spread = len(mean), np.exp(log_std)
     centre, scale = 0.0, 1.0
     if count > 1:
         centre, scale = advantages.mean(), advantages.std() * np.sqrt(count / (count - 1)) + 1e-8
     by_mean, by_log_std = np.zeros_like(mean), np.full_like(log_std, -entropy_weight)
-    normaliser, divergence, z = log_std.sum() + 3 * _LOG_ROOT_TWO_PI, 0.0, np.empty(3)
+    normaliser, z = log_std.sum() + ACTION_SIZE * _LOG_ROOT_TWO_PI, np.empty(ACTION_SIZE)
+    divergence = clipped = gain = 0.0
     for i in range(count):
         log_ratio = -normaliser - old_log_probs[i]
-        for axis in range(3):
+        for axis in range(ACTION_SIZE):
             z[axis] = (actions[i, axis] - mean[i, axis]) / spread[axis]
             log_ratio -= z[axis] ** 2 / 2
         ratio, advantage = np.exp(log_ratio), (advantages[i] - centre) / scale
         divergence += (ratio - 1 - log_ratio) / count
+        clipped += (abs(ratio - 1) > clip_range) / count
+        bounded = min(max(ratio, 1 - clip_range), 1 + clip_range)
+        gain += min(advantage * ratio, advantage * bounded) / count
         if ratio <= 1 + clip_range if advantage > 0 else ratio >= 1 - clip_range:
             pull = -advantage * ratio / count
-            for axis in range(3):
+            for axis in range(ACTION_SIZE):
                 by_mean[i, axis] = pull * z[axis] / spread[axis]
                 by_log_std[axis] += pull * (z[axis] ** 2 - 1)
     by_value = (value - returns) * np.float32(2 * value_weight / count)
-    return by_mean, by_value, by_log_std, divergence
+    misfit, entropy = np.square(value - returns).mean(), normaliser + ACTION_SIZE / 2
+    return by_mean, by_value, by_log_std, np.array([divergence, clipped, -gain, misfit, -entropy])

@@ -11,6 +11,7 @@ from agents.algorithms.recipe import OffPolicyRecipe, SacRecipe, Td3Recipe
 from agents.algorithms.sb3 import Sb3Learner
 from agents.algorithms.td7.algorithm import TD7
 from agents.policies.actors import Actor
+from bsk_envs.scenario.limits import ACTION_SIZE
 
 _UPDATES_PER_ROUND = 100
 _FUSED = {"optimizer_kwargs": {"fused": True}}
@@ -93,7 +94,9 @@ class Td3Learner(_OffPolicyLearner):
             TD3,
             "MlpPolicy",
             {"net_arch": list(plan.recipe.hidden), **_FUSED},
-            action_noise=NormalActionNoise(np.zeros(3), np.full(3, plan.recipe.exploration_noise)),
+            action_noise=NormalActionNoise(
+                np.zeros(ACTION_SIZE), np.full(ACTION_SIZE, plan.recipe.exploration_noise)
+            ),
             **self.settings("exploration_noise"),
         )
 

@@ -9,11 +9,11 @@ from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.scales import Scales
 from bsk_envs.scenario.service import active_sizes, extra_time, full_sizes, half_turn_time
 from bsk_envs.scenario.task import MAX_SUBSTEPS
+from bsk_envs.support.aliases import keep_old_names
 from bsk_envs.tasks.observations import pending_steps
 
 _SETTLING_DECISIONS = 16
 _LONGEST_SHORT_EPISODE = 400
-_LONGEST_TRIAL = 4_000
 _TYPICAL_EXTRA = 0.2
 """The share of the envelope's extra time that most slews need; few have the worst momentum."""
 
@@ -79,16 +79,6 @@ def _manoeuvre_time(scenario: Scenario, scales: Scales) -> float:
     return half_turn_time(scenario) + stopping + extra
 
 
-def settled_steps(scenario: Scenario, share: float = 1.0) -> int:
-    """How much of an episode is enough to judge a controller by; a quick one needs a `share`."""
-    timing = scenario.timing
-    if scenario.reference.kind not in ("random", "identity") or scenario.spacecraft.modes:
-        return min(timing.steps, _LONGEST_TRIAL)
-    time = max(3 * Scales.of(scenario).slew_time, 2.2 * half_turn_time(scenario))
-    time += extra_time(scenario, active_sizes(scenario))
-    return min(timing.steps, math.ceil(share * time / timing.control_period) + 60)
-
-
 def _may_decide_less_often(scenario: Scenario) -> bool:
     """Whether a policy trained at a longer period can be flown unchanged at the true one.
 
@@ -103,3 +93,6 @@ def _may_decide_less_often(scenario: Scenario) -> bool:
         and not (scenario.reference.is_rate or scenario.actuators.ramp_time)
         and not pending_steps(scenario)
     )
+
+
+keep_old_names(__name__)

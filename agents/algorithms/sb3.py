@@ -59,7 +59,11 @@ class Sb3Learner(Learner):
         steps = min(self.round_steps, self.plan.recipe.steps - self.steps)
         self.model.learn(steps, log_interval=None, reset_num_timesteps=False)
         self.steps = self.model.num_timesteps
-        return {name: float(value) for name, value in self.model.logger.name_to_value.items()}
+        figures = dict(self.model.logger.name_to_value)
+        if self.env.finished:
+            means = np.mean(self.env.finished, axis=0)
+            figures |= dict(zip(("rollout/ep_rew_mean", "rollout/ep_len_mean"), means, strict=True))
+        return {name: float(value) for name, value in figures.items()}
 
     def snapshot(self) -> Snapshot:
         snapshot = super().snapshot()

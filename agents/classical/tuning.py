@@ -7,11 +7,10 @@ from contextlib import suppress
 import numpy as np
 from scipy.stats import qmc
 
-from agents.algorithms.plan import settled_steps
 from agents.classical.gain_spaces import gain_space
 from agents.classical.laws import make_law
 from agents.evaluation.metrics import service_shortfall, shortfall
-from agents.evaluation.rollout import fly
+from agents.evaluation.rollout import fly, settled_steps
 from bsk_envs.maths.arrays import Floats
 from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.fidelity import on_twin

@@ -1,5 +1,6 @@
 """The one loop that flies any controller on either back end."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -11,10 +12,13 @@ from bsk_envs.maths.arrays import Floats, as_numpy, like
 from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.limits import ACTION_SIZE, TorqueLimits
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.scenario.service import episode_steps
+from bsk_envs.scenario.scales import Scales
+from bsk_envs.scenario.service import active_sizes, episode_steps, extra_time, half_turn_time
 from bsk_envs.support.errors import SimulationError
 from bsk_envs.world.episodes import World
 from bsk_envs.world.measurement import Measurement
+
+_LONGEST_TRIAL = 4_000
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,16 @@ def fly(
     steps = steps or episode_steps(scenario)
     world = World(scenario, len(draws), backend)
     return score(scenario, closed_loop(world, controller, draws, steps), steps)
+
+
+def settled_steps(scenario: Scenario, share: float = 1.0) -> int:
+    """How much of an episode is enough to judge a controller by; a quick one needs a `share`."""
+    timing = scenario.timing
+    if scenario.reference.kind not in ("random", "identity") or scenario.spacecraft.modes:
+        return min(timing.steps, _LONGEST_TRIAL)
+    time = max(3 * Scales.of(scenario).slew_time, 2.2 * half_turn_time(scenario))
+    time += extra_time(scenario, active_sizes(scenario))
+    return min(timing.steps, math.ceil(share * time / timing.control_period) + 60)
 
 
 def record(scenario: Scenario, controller: Controller, draws: Draws, backend: str) -> Trajectory:

@@ -9,6 +9,7 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from agents.policies.td7_networks import Td7Actor
+from bsk_envs.scenario.limits import ACTION_SIZE
 from bsk_envs.scenario.tables import Table
 
 Activation = Literal["tanh", "relu", "leaky-relu", "elu", "silu", "sigmoid"]
@@ -28,7 +29,7 @@ class ActorSpec(Table):
     """The shape of an actor."""
 
     inputs: Width
-    hidden: Hidden
+    hidden: Annotated[tuple[Width, ...], Field(max_length=8)]
     activation: Activation
     output: Literal["linear", "tanh", "td7"] = "linear"
     reach: float = 1.0
@@ -36,6 +37,11 @@ class ActorSpec(Table):
     lstm: Width | None = None
     errors: int = 0
     """If set, the action is zero whenever this many leading inputs are: no steady error."""
+    lstm_layers: Annotated[int, Field(ge=1, le=8)] = 1
+    output_bound: float | None = None
+    """Of the last layer, ahead of any tanh."""
+    normalisation: tuple[tuple[float, ...], tuple[float, ...], float] | None = None
+    """Each input's mean and deviation, and the most deviations that are let through."""
 
 
 class Actor(nn.Module):
@@ -44,32 +50,44 @@ class Actor(nn.Module):
     def __init__(self, spec: ActorSpec) -> None:
         super().__init__()
         self.spec = spec
-        self.memory_size = 2 * (spec.lstm or 0)
+        self.memory_size = 2 * (spec.lstm or 0) * spec.lstm_layers
         activation = ACTIVATIONS[spec.activation]
         if spec.lstm:
             self.lstm = nn.LSTMCell(spec.inputs, spec.lstm)
+            deeper = (nn.LSTMCell(spec.lstm, spec.lstm) for _ in range(1, spec.lstm_layers))
+            self.deeper = nn.ModuleList(deeper)
+        if spec.normalisation:
+            self.statistics: Tensor
+            self.register_buffer("statistics", torch.tensor(spec.normalisation[:2]), False)
         self.context_mask: Tensor
         mask = (torch.arange(spec.inputs) >= spec.errors).float()
         self.register_buffer("context_mask", mask, persistent=False)
         self._constant: Tensor | None = None
         self.network: nn.Module
         if spec.output == "td7":
-            self.network = Td7Actor(spec.inputs, 3, spec.hidden[0], activation)
+            self.network = Td7Actor(spec.inputs, ACTION_SIZE, spec.hidden[0], activation)
             return
         widths = (spec.lstm or spec.inputs, *spec.hidden)
         layers: list[nn.Module] = []
         for before, after in zip(widths, spec.hidden, strict=False):
             layers += [nn.Linear(before, after), activation()]
-        self.network = nn.Sequential(*layers, nn.Linear(widths[-1], 3))
+        self.network = nn.Sequential(*layers, nn.Linear(widths[-1], ACTION_SIZE))
 
     def forward(self, observation: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         """The action, not yet clipped to [-1, 1], and the next memory."""
         spec = self.spec
-        if spec.lstm:
-            state = (memory[:, : spec.lstm], memory[:, spec.lstm :])
-            observation, cell = self.lstm(observation, state)
-            memory = torch.cat([observation, cell], dim=1)
+        if spec.normalisation:
+            observation, most = observation - self.statistics[0], spec.normalisation[2]
+            observation = (observation / self.statistics[1]).clamp(-most, most)
+        if width := spec.lstm:
+            parts = [memory[:, k : k + width] for k in range(0, self.memory_size, width)]
+            for k, layer in enumerate([self.lstm, *self.deeper]):
+                parts[2 * k : 2 * k + 2] = layer(observation, (parts[2 * k], parts[2 * k + 1]))
+                observation = parts[2 * k]
+            memory = torch.cat(parts, dim=1)
         action = self.network(observation)
+        if spec.output_bound:
+            action = action.clamp(-spec.output_bound, spec.output_bound)
         if spec.errors:
             action = action - self._output_at_goal(observation)
         return (spec.reach * torch.tanh(action) if spec.output == "tanh" else action), memory

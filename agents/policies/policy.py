@@ -5,6 +5,7 @@ import torch
 
 from agents.policies.actors import Actor
 from bsk_envs.maths.arrays import Array, join
+from bsk_envs.scenario.limits import ACTION_SIZE
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.tasks.memory import unpack
 from bsk_envs.tasks.observations import Observer
@@ -21,7 +22,7 @@ class Policy:
         self.origin = origin or {}
         """How it was made: its algorithm, steps and command."""
         self.observer = Observer(scenario)
-        self._widths = (3, self.observer.state_size, actor.memory_size)
+        self._widths = (ACTION_SIZE, self.observer.state_size, actor.memory_size)
         self.state_size = sum(self._widths)
 
     def __call__(self, m: Measurement, state: Array) -> tuple[Array, Array]:

@@ -42,6 +42,8 @@ class RunRecord(Table):
     command: str
     init: str | None = None
     versions: dict[str, str]
+    functions: tuple[str, ...] = ()
+    """The names of the costs and observations that were given as code, and are asked for again."""
 
 
 def versions() -> dict[str, str]:
@@ -157,7 +159,7 @@ def policy_snapshot(policy: Policy) -> Snapshot:
     snapshot.put("actor", policy.actor.state_dict())
     snapshot.values = {
         "scenario": policy.scenario.model_dump(mode="json"),
-        "actor": policy.actor.spec.model_dump(mode="json"),
+        "actor": policy.actor.spec.model_dump(mode="json", exclude_defaults=True),
         "origin": policy.origin,
     }
     return snapshot

@@ -46,6 +46,8 @@ LEARNERS: dict[str, Callable[..., Learner]] = {
     "inverse-model": InverseModelLearner,
 }
 _CHECKPOINT_SECONDS = 15.0
+_LOGGED_POINTS = 500
+"""The most rounds of a run whose figures go to TensorBoard."""
 
 
 @dataclass(frozen=True)
@@ -118,15 +120,21 @@ class _Trainer:
         began = saved_at - self._seconds
         with SummaryWriter(str(self._folder.tensorboard), purge_step=learner.steps + 1) as board:
             if not self._history:
-                self._evaluate(board, {})
+                self._evaluate(board)
             while learner.steps < total:
                 if should_stop(Progress(learner.steps, total, self._history)):
                     break
-                figures = learner.iterate()
+                before, figures = learner.steps, learner.iterate()
                 self._seconds = time.monotonic() - began
+                if learner.steps * _LOGGED_POINTS // total > before * _LOGGED_POINTS // total:
+                    for name, value in {
+                        **figures,
+                        "time/fps": learner.steps / self._seconds,
+                    }.items():
+                        board.add_scalar(name, value, learner.steps)
                 is_due = learner.steps // interval > self._history[-1]["steps"] // interval
                 if is_due or learner.steps >= total:
-                    self._evaluate(board, figures)
+                    self._evaluate(board)
                 if time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
                     self._checkpoint()
                     saved_at = time.monotonic()
@@ -145,7 +153,7 @@ class _Trainer:
         }
         return Policy(self._record.training, self._learner.actor(), origin)
 
-    def _evaluate(self, board: SummaryWriter, figures: dict[str, float]) -> None:
+    def _evaluate(self, board: SummaryWriter) -> None:
         steps, policy = self._learner.steps, self._policy()
         metrics = self._validation.fly(policy)
         means = {name: float(values.mean()) for name, values in metrics.items()}
@@ -159,8 +167,8 @@ class _Trainer:
         # A run keeps the columns that it began with.
         self._history.append({name: row[name] for name in (self._history or [row])[0]})
         self._folder.write_history(self._history)
-        for name, value in ({f"evaluation/{k}": v for k, v in means.items()} | figures).items():
-            board.add_scalar(name, value, steps)
+        for name, value in means.items():
+            board.add_scalar(f"evaluation/{name}", value, steps)
         if rank < self._best:
             self._best, snapshot = rank, policy_snapshot(policy)
             snapshot.put("networks", self._learner.networks.state_dict())

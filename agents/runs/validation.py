@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from agents.algorithms.plan import make_plan, settled_steps
+from agents.algorithms.plan import make_plan
 from agents.controller import Controller
 from agents.evaluation.metrics import Metrics, service_shortfall, shortfall
-from agents.evaluation.rollout import fly
+from agents.evaluation.rollout import fly, settled_steps
 from agents.runs.run_folder import RunRecord
 from bsk_envs.maths.arrays import Floats
 from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.service import episode_steps, with_duration, with_extra_time, with_few_goals
 
+_FAILURE_WEIGHT = 5
+"""With own costs, an episode that does not hold costs as much as this many more."""
 _AFFORDABLE_STEPS = {"twin": 125_000, "basilisk": 2_000}
 
 
@@ -24,8 +26,9 @@ class Validation:
         reference = reference.model_copy(
             update={"randomise": reference.is_rate and not record.training.envelope.active}
         )
+        reward = (record.training if record.training.reward.own else record.scenario).reward
         self.scenario = record.training.model_copy(
-            update={"reward": record.scenario.reward, "reference": reference}
+            update={"reward": reward, "reference": reference}
         )
         timing, self._backend = self.scenario.timing, record.backend
         plan = make_plan(record.training, record.recipe, record.seed, record.backend)
@@ -44,6 +47,9 @@ class Validation:
 
     def shortfall(self, metrics: Metrics) -> Floats:
         """What ranks checkpoints, lowest best. Across an envelope a policy must hold."""
+        if self.scenario.reward.own:  # settling alone would choose as if they were not there
+            typical = np.abs(metrics["return"]).mean()
+            return _FAILURE_WEIGHT * typical * (1 - metrics["held"]) - metrics["return"]
         return (service_shortfall if self.scenario.envelope.active else shortfall)(metrics)
 
     def fly(self, controller: Controller) -> Metrics:

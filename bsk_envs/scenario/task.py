@@ -8,11 +8,13 @@ from pydantic import Field, model_validator
 
 from bsk_envs.scenario import units
 from bsk_envs.scenario.effects import Perturbation
+from bsk_envs.scenario.own import MAX_FUNCTIONS, OwnFunction
 from bsk_envs.scenario.tables import Table
 from bsk_envs.scenario.units import POSITIVE
 
 MAX_EPISODE_STEPS = 2_000_000
 MAX_SUBSTEPS = 10_000
+_OwnFunctions = Annotated[tuple[OwnFunction, ...], Field(max_length=MAX_FUNCTIONS)]
 _Period = Annotated[units.Time, Field(ge=1e-6, le=1e6)]
 
 
@@ -146,6 +148,7 @@ class Observation(Table):
     reference_rates: bool = True
     modes: bool = False
     estimator: bool = False
+    own: _OwnFunctions = ()
 
 
 class Reward(Table):
@@ -161,3 +164,4 @@ class Reward(Table):
     precision: units.Amount = 0.0
     rate_share: Annotated[units.Number, Field(gt=0, lt=1)] = 0.65
     """The share of the rate limit past which `tuned` charges. Stored runs rely on this default."""
+    own: _OwnFunctions = ()

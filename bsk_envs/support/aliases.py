@@ -49,6 +49,7 @@ ALIASES = {
     "agents.algorithms.differentiable_twin": "agents.algorithms.torch_gradient",
     "agents.algorithms.fused_gradient": "agents.algorithms.torch_gradient",
     "agents.algorithms.gradient_damper": "agents.algorithms.torch_gradient",
+    "agents.algorithms.plan:settled_steps": "agents.evaluation.rollout:settled_steps",
     "bsk_envs.dynamics.twin:on_twin": "bsk_envs.scenario.fidelity:on_twin",
     "bsk_envs.scenario.fidelity:for_training": "bsk_envs.dynamics.twin:for_training",
     "bsk_envs.support.threads:together": "bsk_envs.support.threads:in_parallel",

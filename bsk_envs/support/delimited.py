@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bsk_envs.maths.arrays import Floats
 from bsk_envs.support.errors import InputError
 
 MAX_BYTES = 250_000_000
@@ -42,7 +41,7 @@ class Columns:
         """An error that names a row's line."""
         return InputError(f"{self.source}, line {self.lines[row]}: {message}")
 
-    def numbers(self, column: int) -> Floats:
+    def numbers(self, column: int) -> NDArray[np.float64]:
         """A column of finite numbers, with decimal points or commas."""
         cells = self.cells[column]
         try:

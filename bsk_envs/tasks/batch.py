@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from bsk_envs.maths.arrays import Floats
 from bsk_envs.maths.draws import ALL, Draws, Purpose, Rows
+from bsk_envs.scenario.limits import ACTION_SIZE
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import episode_steps as whole_episode
 from bsk_envs.support.errors import InputError
@@ -68,15 +69,15 @@ class BatchedTask:
         self.time_limits[rows] = self.episode_steps
         fresh = np.zeros((count, self.observer.state_size))
         values, self._memory[rows], self._plans[rows] = self.observer.fused_observe.on(
-            *measured.arrays(), np.zeros((count, 3)), fresh
+            *measured.arrays(), np.zeros((count, ACTION_SIZE)), fresh
         )
         return _bounded(values)
 
     def step(self, actions: ArrayLike) -> Transition:
         """Apply actions in [-1, 1] for one control period. Ended episodes await `reset`."""
         action = np.asarray(actions, np.float64)
-        if action.shape != (self.size, 3):
-            raise InputError(f"actions must have shape ({self.size}, 3), got {action.shape}.")
+        if action.shape != (shape := (self.size, ACTION_SIZE)):
+            raise InputError(f"actions must have shape {shape}, got {action.shape}.")
         action, torque = self.observer.fused_act.on(action, self._plans)
         truth, measured = self.world.step(torque)
         if self.size < LARGE_BATCH:

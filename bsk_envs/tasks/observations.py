@@ -9,7 +9,7 @@ import numpy as np
 
 from bsk_envs.maths.arrays import Array, Floats, join
 from bsk_envs.maths.tracer.compiled import FusedFunction
-from bsk_envs.scenario.limits import TorqueLimits
+from bsk_envs.scenario.limits import ACTION_SIZE, TorqueLimits
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.scales import Scales
 from bsk_envs.tasks import paper_observations as papers
@@ -17,6 +17,7 @@ from bsk_envs.tasks import tuned_observation as tuned
 from bsk_envs.tasks.estimator import RateEstimator
 from bsk_envs.tasks.guided import GuidedObservation
 from bsk_envs.tasks.memory import unpack
+from bsk_envs.tasks.own import OwnBlock
 from bsk_envs.world.measurement import Measurement, fuse
 
 
@@ -43,7 +44,8 @@ class Observer:
     """A scenario's observation, and the way from a policy's output to an action.
 
     The observation is the estimator if asked for, then its blocks side by side. A guided one has
-    the braking law for its only block, whose plan turns the output into an action.
+    the braking law for its first block, whose plan turns the output into an action. Users' own
+    blocks come last.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -55,12 +57,13 @@ class Observer:
         self.plan_size = self._guide.plan_size if self._guide else 0
         errors, context = ([], []) if self._guide else _blocks(scenario)
         self._blocks: list[Any] = [self._guide] if self._guide else [*errors, *context]
+        self._blocks += [OwnBlock(each, scenario.spacecraft) for each in scenario.observation.own]
         self._widths = [self._estimator.state_size if self._estimator else 0]
         self._widths += [block.state_size for block in self._blocks]
         self.state_size = sum(self._widths)
         at_goal = Measurement.at_rest(scenario.spacecraft)
         widths = [
-            block(at_goal, np.zeros((1, 3)), np.zeros((1, block.state_size)))[0].shape[1]
+            block(at_goal, np.zeros((1, ACTION_SIZE)), np.zeros((1, block.state_size)))[0].shape[1]
             for block in self._blocks
         ]
         self._sees_mismatch = bool(self._estimator) and scenario.observation.name == "tuned"
@@ -95,21 +98,23 @@ class Observer:
     @cached_property
     def fused_observe(self) -> FusedFunction:
         """`observe` as one compiled loop over a measurement's arrays, the action and the state."""
-        return fuse(self.observe, self._spacecraft, 3, self.state_size)
+        return fuse(self.observe, self._spacecraft, ACTION_SIZE, self.state_size)
 
     @cached_property
     def fused_act(self) -> FusedFunction:
         """`act` as one compiled loop."""
-        return FusedFunction(self.act, [3, self.plan_size])
+        return FusedFunction(self.act, [ACTION_SIZE, self.plan_size])
 
     @cached_property
     def fused(self) -> FusedFunction:
         """A call as one compiled loop."""
-        return fuse(self, self._spacecraft, 3, self.state_size)
+        return fuse(self, self._spacecraft, ACTION_SIZE, self.state_size)
 
-    def quickly(self, m: Measurement, action: Floats, state: Floats) -> tuple[Floats, ...]:
+    def compiled(self, m: Measurement, action: Floats, state: Floats) -> tuple[Floats, ...]:
         """What a call gives, through the compiled loop."""
         return self.fused.on(*m.arrays(), action, state)
+
+    quickly = compiled  # its name in release 0.1
 
 
 def _blocks(scenario: Scenario) -> tuple[list[Block], list[Block]]:

@@ -7,9 +7,11 @@ from numpy.typing import NDArray
 
 from bsk_envs.maths.arrays import Array, Floats, dot, join, like, namespace, norm, transform
 from bsk_envs.maths.draws import ALL, Rows
+from bsk_envs.scenario.limits import ACTION_SIZE
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.spacecraft import Spacecraft
 from bsk_envs.support.aliases import keep_old_names
+from bsk_envs.tasks.own import OwnBlock
 from bsk_envs.world.measurement import Measurement, fuse
 
 THESIS_EFFORT = 0.5
@@ -19,7 +21,17 @@ _FINE = 0.03
 """The share of the requirements down to which `reward.precision` charges."""
 _COST_AT_RATE_LIMIT = 12.25
 """More than a step far from the goal costs, so that no haste pays for reaching the limit."""
-_Pay = tuple[Array, Array]
+_RATE_WEIGHT = 0.1
+"""Of the rate beside the angle in the logarithm: enough to damp, too little to slow a slew."""
+_COST_OUTSIDE = 3.0
+"""Of a step outside the requirements: what four halvings of the error save, so settling counts."""
+_RATE_CORNER, _RATE_COST = 0.1, 1 / 6
+"""A rate task pays in proportion past this share of its requirement, and this for each one."""
+_COST_PER_REWARD = 8.0
+"""Brings a far step's reward to about -1, which suits the critics' initial weights."""
+_COST_OF_ENDING = 100.0
+"""In rewards. Breaking the rate limit must cost more than flying on would."""
+_RewardAndError = tuple[Array, Array]
 """A reward, and the measure of the error for the next step to remember."""
 
 
@@ -43,17 +55,19 @@ class Cost:
             self._angle, self._rate = self._angle / 100, self._rate / 2
         usual = TUNED_EFFORT / 8 if scenario.reference.is_rate else TUNED_EFFORT
         self._effort = usual if scenario.reward.effort is None else scenario.reward.effort
+        self._own = [OwnBlock(each, scenario.spacecraft) for each in scenario.reward.own]
 
     def __call__(self, truth: Measurement, action: Array) -> Array:
         """The cost of each episode's step: 0 at the goal, and about 10 far from it."""
         xp, scenario = namespace(action), self._scenario
         rate = truth.rate_error / self._rate
         if scenario.reference.is_rate:
-            cost = xp.sqrt(1 + 100 * rate * rate) / 60 - 1 / 60
+            cost = _RATE_COST * (xp.sqrt(_RATE_CORNER**2 + rate * rate) - _RATE_CORNER)
         else:
             angle = truth.angle_error / self._angle
             miss = angle * angle + rate * rate
-            cost = xp.log1p(angle * angle + 0.1 * rate * rate) / 2 + 3 * miss / (2 + miss)
+            cost = xp.log1p(angle * angle + _RATE_WEIGHT * rate * rate) / 2
+            cost = cost + _COST_OUTSIDE * miss / (2 + miss)
             if scenario.reward.precision:
                 cost = cost + scenario.reward.precision * xp.log1p(_FINE**-2 * miss) / 2
         if limit := scenario.task.rate_limit:
@@ -65,7 +79,11 @@ class Cost:
         if scenario.reward.vibration:
             energy = vibration_energy(scenario.spacecraft, truth.modal_state)
             cost = cost + scenario.reward.vibration * xp.log1p(energy)
-        return cost
+        return cost + self.own(truth, action)
+
+    def own(self, truth: Measurement, action: Array) -> Array | float:
+        """The part that the user's own costs charge."""
+        return sum(block(truth, action, action[:, :0])[0][:, 0] for block in self._own)
 
 
 class Outcome(NamedTuple):
@@ -98,11 +116,11 @@ class RewardFunction:
             "rate": self._rate,
             "tuned": self._tuned,
         }[self._table.name]
-        self._fused = fuse(self._judge, scenario.spacecraft, 3, 2)
+        self._fused = fuse(self._judge, scenario.spacecraft, ACTION_SIZE, 2)
 
     def reset(self, truth: Measurement, rows: Rows = ALL) -> None:
         """Start the episodes in `rows`, whose first states are `truth`."""
-        idle = np.zeros((len(truth.q_BN), 3))
+        idle = np.zeros((len(truth.q_BN), ACTION_SIZE))
         _, memory = self._fused.on(*truth.arrays(), idle, idle[:, :2])
         self._memory[rows] = memory * (1, 0)
 
@@ -117,13 +135,15 @@ class RewardFunction:
         if limit:
             ended = xp.where(dot(truth.omega_BN_B, truth.omega_BN_B)[:, 0] < limit**2, 0.0, 1.0)
         reward, error = self._pay(truth, action, memory, ended)
-        if self._table.vibration and self._table.name != "tuned":
-            energy = vibration_energy(self._scenario.spacecraft, truth.modal_state)
-            reward = reward - self._table.vibration * xp.log1p(energy)
+        if self._table.name != "tuned":  # whose cost holds both already
+            reward = reward - self._cost.own(truth, action)
+            if self._table.vibration:
+                energy = vibration_energy(self._scenario.spacecraft, truth.modal_state)
+                reward = reward - self._table.vibration * xp.log1p(energy)
         error = error[:, None]
         return join(reward[:, None], ended[:, None]), join(error, error - memory[:, :1])
 
-    def _slew(self, truth: Measurement, _: Array, memory: Array, __: Array) -> _Pay:
+    def _slew(self, truth: Measurement, _: Array, memory: Array, __: Array) -> _RewardAndError:
         xp = namespace(memory)
         error = 1 - xp.abs(truth.q_BR[:, 0])
         change, rate = error - memory[:, 0], truth.rate_error / self._scenario.task.rate_scale
@@ -135,7 +155,9 @@ class RewardFunction:
         off_target = xp.where(is_closing, power, xp.where(is_braking, 0.1 * power, power - 1))
         return xp.where(error < 3.8e-5, on_target, off_target) - rate, error
 
-    def _post_capture(self, truth: Measurement, action: Array, memory: Array, ended: Array) -> _Pay:
+    def _post_capture(
+        self, truth: Measurement, action: Array, memory: Array, ended: Array
+    ) -> _RewardAndError:
         xp, table, angle = namespace(memory), self._table, _unwrapped_angle(truth)
         effort = THESIS_EFFORT if table.effort is None else table.effort
         reward = base_reward(truth) + xp.where(-angle < -table.bonus_angle, 0.0, 9.0)
@@ -145,21 +167,23 @@ class RewardFunction:
         reward = reward - xp.where(scalar < memory[:, 0], table.progress, 0.0)
         return xp.where(ended < 0.5, reward, -25.0), scalar
 
-    def _tracking(self, truth: Measurement, _: Array, memory: Array, ended: Array) -> _Pay:
+    def _tracking(
+        self, truth: Measurement, _: Array, memory: Array, ended: Array
+    ) -> _RewardAndError:
         xp = namespace(memory)
         doublings = xp.log(xp.clip(truth.angle_error, 1e-6, 4.0)) / np.log(2)
         return memory[:, 0] - doublings - ended, doublings
 
-    def _rate(self, truth: Measurement, _: Array, memory: Array, __: Array) -> _Pay:
+    def _rate(self, truth: Measurement, _: Array, memory: Array, __: Array) -> _RewardAndError:
         error = transform(namespace(memory).abs(truth.omega_BR_B), np.ones(3))
         return -error * self._scenario.timing.control_period, error
 
-    def _tuned(self, truth: Measurement, action: Array, _: Array, ended: Array) -> _Pay:
-        # Far from the goal the logarithm is flat; the angle itself keeps a slope there. Ending an
-        # episode must cost more than flying on. A guided policy is led there by its law.
+    def _tuned(self, truth: Measurement, action: Array, _: Array, ended: Array) -> _RewardAndError:
+        # Far from the goal the logarithm is flat; the angle itself keeps a slope there. A guided
+        # policy is led there by its law.
         angle = truth.angle_error
-        slope = angle * (self._scenario.observation.name != "guided")
-        return -(self._cost(truth, action) / 2 + slope) / 4 - 100 * ended, angle
+        cost = self._cost(truth, action) + 2 * angle * (self._scenario.observation.name != "guided")
+        return -cost / _COST_PER_REWARD - _COST_OF_ENDING * ended, angle
 
 
 def _unwrapped_angle(truth: Measurement) -> Array:

@@ -27,6 +27,7 @@ from slewlab.cli.options import (
     with_profile,
 )
 
+_NAMED = "as module:function or file.py:function. Repeatable."
 app = App(
     name="slewlab",
     help="Learned attitude control: scenario, train, export, compare in Basilisk.",
@@ -141,6 +142,10 @@ def train(
     resume: Annotated[Path | None, helped("Carry on this run from its last checkpoint.")] = None,
     minutes: Annotated[float | None, helped("Pause after this long.")] = None,
     threads: Annotated[int | None, helped("By default 2 for apg, and 1 for the others.")] = None,
+    cost: Annotated[list[str] | None, helped(f"A cost of your own, {_NAMED}", **REPEATED)] = None,
+    observation: Annotated[
+        list[str] | None, helped(f"An observation, {_NAMED}", **REPEATED)
+    ] = None,
 ) -> None:
     """Train a policy, or resume a run."""
     choices: dict[str, Any] = {"algo": algo, "recipe": recipe, "seed": seed, "steps": steps}
@@ -149,7 +154,10 @@ def train(
     given = {name: value for name, value in choices.items() if value is not None}
     if resume is not None:
         if given or scenario or out:
-            fail("--resume takes its settings from the run; add only --minutes or --threads.")
+            fail(
+                "--resume takes its settings from the run; add only --minutes, --threads, "
+                "and its own --cost and --observation."
+            )
         begin = partial(slewlab.resume, resume)
     elif scenario and out:
         begin = partial(slewlab.train, scenario, out, **given)
@@ -157,9 +165,10 @@ def train(
         fail("give SCENARIO and --out RUN, or --resume RUN.")
     from slewlab import terminal
 
+    own: dict[str, Any] = {"costs": cost or (), "observations": observation or ()}
     try:
         with terminal.training_bar() as watcher:
-            run = begin(minutes=minutes, threads=threads, watcher=watcher)
+            run = begin(minutes=minutes, threads=threads, watcher=watcher, **own)
     except KeyboardInterrupt:
         if (folder := resume or out) and (folder / "run.json").exists():
             fail(f"stopped. Carry on with: slewlab train --resume {folder}", 130)
@@ -169,18 +178,21 @@ def train(
 
 @app.command(sort_key=5)
 def export(
-    policy: Annotated[Path, helped("A run folder, an .onnx file or pretrained:NAME.")],
+    policy: Annotated[Path, helped("A run folder, an .onnx file, pretrained:NAME or an SB3 .zip.")],
     /,
     *,
     out: Annotated[Path | None, helped("The folder to write; the policy's own by default.")] = None,
     c: Annotated[bool, helped("Also write C99, with a self-test.", name="--c")] = False,
     monitor: Annotated[bool, helped("Put the safety monitor into the graph.")] = False,
     force: Annotated[bool, helped("Replace another policy's files.")] = False,
+    scenario: Annotated[str | None, helped("For a .zip: the scenario of its env.")] = None,
+    overrides: Set = None,
 ) -> None:
     """Write a policy as ONNX or C, checked against its source in closed loop."""
     from slewlab import terminal
 
-    terminal.show_export(slewlab.export(policy, out, c=c, monitor=monitor, force=force))
+    made_for: dict[str, Any] = {"scenario": scenario, "overrides": overrides or ()}
+    terminal.show_export(slewlab.export(policy, out, c=c, monitor=monitor, force=force, **made_for))
 
 
 @app.command(sort_key=6)

@@ -2,17 +2,14 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from slewlab.reports import plots, tables
 from slewlab.reports.pages import write_page
+from slewlab.results import Results
 from slewlab.scenario_file import scenario_text
 
-if TYPE_CHECKING:
-    from slewlab.comparison import Comparison
 
-
-def write_report(comparison: "Comparison", path: Path) -> None:
+def write_report(comparison: Results, path: Path) -> None:
     """Metrics, distributions, robustness, and each controller's median and worst episode."""
     scenario, episodes = comparison.scenario, {}
     for name in comparison.metrics:

@@ -5,7 +5,7 @@ import io
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,9 +19,7 @@ from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import TOGETHER
 from bsk_envs.support.files import atomic_path
 from slewlab.reports.tables import LABELS, number, percent
-
-if TYPE_CHECKING:
-    from slewlab.comparison import Comparison
+from slewlab.results import Results
 
 _DPI = 110
 _SMALLEST_DEG = 1e-6
@@ -144,12 +142,12 @@ def _draw_violin(axes: Axes, place: int, values: Floats) -> None:
     axes.plot(np.median(values), place, "o", color=colour, markersize=5)
 
 
-def robustness_figure(comparison: "Comparison") -> Figure:
+def robustness_figure(comparison: Results) -> Figure:
     """Convergence as a colour and a figure, perturbations against controllers."""
     return _share_map({"none": comparison.metrics, **comparison.robustness}, "converged")
 
 
-def envelope_figure(comparison: "Comparison") -> Figure:
+def envelope_figure(comparison: Results) -> Figure:
     """The share that held as a colour and a figure, the envelope against controllers."""
     at_rest = {name: comparison.metrics[name] for name in comparison.envelope[TOGETHER]}
     return _share_map({"none": at_rest, **comparison.envelope}, "held")

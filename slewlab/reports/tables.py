@@ -1,7 +1,6 @@
 """Results as rows of text, for the terminal, the HTML report and the docs alike."""
 
 from collections.abc import Container, Mapping
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,68 +9,11 @@ from agents.evaluation.metrics import SHARES, Metrics, headline
 from agents.evaluation.rollout import Trajectory
 from bsk_envs.scenario.service import TOGETHER, full_sizes
 from slewlab import statistics
+from slewlab.results import Results
+from slewlab.wording import LABELS, TextTable, effect_size, number, percent
 
 if TYPE_CHECKING:
-    from slewlab.comparison import Comparison
     from slewlab.exporting import Export
-
-LABELS = {
-    "converged": "converged",
-    "held": "held",
-    "settling_s": "settling time (s)",
-    "tracking_error_deg": "tracking error (°)",
-    "rate_iae_rad": "integrated rate error (rad)",
-    "rise_s": "rise time (s)",
-    "overshoot_percent": "overshoot (%)",
-    "step_settling_s": "settling per step (s)",
-    "coupling_percent": "cross-axis coupling (%)",
-    "final_error_deg": "final error (°)",
-    "final_rate_error_deg_s": "final rate error (°/s)",
-    "best_error_deg": "best error (°)",
-    "peak_rate_deg_s": "peak rate (°/s)",
-    "effort_nms": "effort (N·m·s)",
-    "effort_per_axis_nms": "effort per axis (N·m·s)",
-    "vibration_energy_j": "residual vibration (J)",
-    "return": "return",
-    "base_return": "base return",
-    "length": "length (steps)",
-}
-
-_EFFECT_UNITS = {
-    "momentum": (100, " % of top speed"),
-    "tumble": (180 / np.pi, "°/s"),
-    "delay": (1, " s"),
-    "attitude-noise": (180 / np.pi, "°"),
-    "gyro-noise": (180 / np.pi, "°/s"),
-    "inertia": (100, " %"),
-    "friction": (100, " % of top torque"),
-    "disturbance": (1000, " mN·m"),
-    "goals": (1, " goals"),
-}
-
-
-@dataclass(frozen=True)
-class TextTable:
-    """A header and rows of plain text."""
-
-    header: list[str]
-    rows: list[list[str]]
-
-    def markdown(self) -> str:
-        """The table in Markdown."""
-        lines = [self.header, ["---"] * len(self.header), *self.rows]
-        cells = ((cell.replace("|", r"\|") for cell in line) for line in lines)
-        return "\n".join(f"| {' | '.join(line)} |" for line in cells)
-
-
-def number(value: float, digits: int = 4) -> str:
-    """A value to a few significant digits, with no exponent unless it is tiny."""
-    return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
-
-
-def percent(share: float) -> str:
-    """A share that reads 100 % only when it is."""
-    return f"{np.floor(share * 1e4 + 1e-6) / 100:g} %"
 
 
 def shown_metrics(metrics: Container[str]) -> list[str]:
@@ -81,7 +23,7 @@ def shown_metrics(metrics: Container[str]) -> list[str]:
     return [name for name in LABELS if name in metrics and name not in hidden]
 
 
-def metrics_table(comparison: "Comparison") -> TextTable:
+def metrics_table(comparison: Results) -> TextTable:
     """Each metric's mean ± half its 95 % interval, with a column for each controller."""
     groups = comparison.metrics
     rows = [
@@ -94,7 +36,7 @@ def metrics_table(comparison: "Comparison") -> TextTable:
     return TextTable(["", *groups], rows)
 
 
-def optimal_note(comparison: "Comparison") -> str:
+def optimal_note(comparison: Results) -> str:
     """What the minimum-time solver found, or nothing if it did not run."""
     if comparison.optimal_s is None:
         return ""
@@ -116,7 +58,7 @@ def episode_table(trajectory: Trajectory) -> TextTable:
     )
 
 
-def robustness_table(comparison: "Comparison") -> TextTable:
+def robustness_table(comparison: Results) -> TextTable:
     """Convergence and the headline metric, perturbations against controllers."""
     rows = []
     for perturbation, group in {"none": comparison.metrics, **comparison.robustness}.items():
@@ -129,7 +71,7 @@ def robustness_table(comparison: "Comparison") -> TextTable:
     return TextTable([f"converged, {label}", *comparison.metrics], rows)
 
 
-def envelope_table(comparison: "Comparison") -> TextTable:
+def envelope_table(comparison: Results) -> TextTable:
     """The share that held, the headline metric and the effort, conditions against controllers."""
     sizes: dict[str, float] = dict(full_sizes(comparison.scenario).items())
     name, rows = headline(next(iter(comparison.metrics.values()))), []
@@ -143,12 +85,6 @@ def envelope_table(comparison: "Comparison") -> TextTable:
         rows.append([condition, size, *cells])
     corner = f"held, {LABELS[name]}, {LABELS['effort_nms']}"
     return TextTable([corner, "size", *comparison.envelope[TOGETHER]], rows)
-
-
-def effect_size(effect: str, size: float) -> str:
-    """The size of one of the envelope's effects, given in SI, as an engineer would say it."""
-    factor, unit = _EFFECT_UNITS[effect]
-    return f"{number(factor * size, 3)}{unit}"
 
 
 def progress_note(row: Mapping[str, float]) -> str:

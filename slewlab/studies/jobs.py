@@ -20,7 +20,8 @@ from slewlab.training import plan_run
 _LATER_FIELDS = {
     "reference": ("varied",),
     "requirements": ("envelope", "gain_margin_db", "delay_margin", "c_code"),
-    "reward": ("rate_share",),
+    "observation": ("own",),
+    "reward": ("rate_share", "own"),
     "controllers": ("braking", "steering"),
 }
 _LATER_PPO_FIELDS = ("mirrored", "optimiser")
@@ -60,7 +61,7 @@ def _identity(record: RunRecord) -> Data:
 
     A finished job is found by its name, which a later release must not change.
     """
-    data = record.model_dump(mode="json", exclude={"command", "versions"})
+    data = record.model_dump(mode="json", exclude={"command", "versions", "functions"})
     if isinstance(record.recipe, PpoRecipe):
         for field in set(_LATER_PPO_FIELDS) - set(record.recipe.model_dump(exclude_defaults=True)):
             del data["recipe"][field]

@@ -1,27 +1,34 @@
-"""What a check of `verify` is, and every check by name."""
+"""Every check of `verify` by name, with the figure that shows it."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec
+
+from slewlab.reports import plots, verification_plots
+from slewlab.verification import flown, limits
 from slewlab.verification.export_check import agreement
 from slewlab.verification.finding import Check
-from slewlab.verification.flown import (
-    envelope,
-    episodes_needed,
-    long_hold,
-    monte_carlo,
-    perturbations,
-    worst_start,
-)
-from slewlab.verification.limits import breaking_points
-from slewlab.verification.margins import margins
+from slewlab.verification.flown import envelope, episodes_needed, perturbations
+from slewlab.verification.margins import margins as _margins
 
-__all__ = [
-    "Check",
-    "agreement",
-    "breaking_points",
-    "envelope",
-    "episodes_needed",
-    "long_hold",
-    "margins",
-    "monte_carlo",
-    "perturbations",
-    "worst_start",
-]
+__all__ = ["Check", "agreement", "envelope", "episodes_needed", "perturbations"]
+_Arguments = ParamSpec("_Arguments")
+
+
+def _with_figure(
+    check: Callable[_Arguments, Check], draw: Callable[..., Any]
+) -> Callable[_Arguments, Check]:
+    @functools.wraps(check)
+    def run(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> Check:
+        found = check(*arguments, **options)
+        return dataclasses.replace(found, figure=draw(*found.plotted)) if found.plotted else found
+
+    return run
+
+
+monte_carlo = _with_figure(flown.monte_carlo, plots.distributions_figure)
+worst_start = _with_figure(flown.worst_start, plots.episodes_figure)
+long_hold = _with_figure(flown.long_hold, verification_plots.hold_figure)
+breaking_points = _with_figure(limits.breaking_points, verification_plots.limits_figure)
+margins = _with_figure(_margins, verification_plots.poles_figure)

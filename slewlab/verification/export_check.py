@@ -14,11 +14,11 @@ _NAME = "Agreement"
 
 def agreement(entrant: ResolvedController, needs_c: bool = True) -> Check:
     """Passes if ONNX follows the trained policy, where that is at hand, and C follows ONNX."""
-    if entrant.source is None:
+    if (source := entrant.source or entrant.policy) is None:
         finding = "Nothing to compare: only a policy's own file or run folder is exported."
         return Check(_NAME, None, finding, required=False)
     try:
-        content, to_trained = exporting.onnx_content(entrant.source)
+        content, to_trained = exporting.onnx_content(source)
         with tempfile.TemporaryDirectory() as scratch:
             policy = exporting.load_content(content, Path(scratch))
             can_generate = needs_c and importlib.util.find_spec("emx_onnx_cgen")

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from slewlab.reports.tables import TextTable
+from slewlab.wording import TextTable
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,8 @@ class Check:
     table: TextTable | None = None
     figure: Any = None
     required: bool = True
+    plotted: tuple[Any, ...] = field(default=(), repr=False)
+    """The data from which a report draws `figure`."""
 
     @property
     def stands_in_the_way(self) -> bool:

@@ -12,11 +12,10 @@ from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import DESCRIPTIONS, full_sizes
 from slewlab import statistics
 from slewlab.controllers import ResolvedController
-from slewlab.reports import plots, verification_plots
-from slewlab.reports.tables import LABELS, TextTable, effect_size, number, percent
 from slewlab.verification import worst_case
 from slewlab.verification.finding import Check
 from slewlab.verification.hold import hold
+from slewlab.wording import LABELS, TextTable, effect_size, number, percent
 
 
 def episodes_needed(convergence: float) -> int:
@@ -36,8 +35,7 @@ def monte_carlo(scenario: Scenario, name: str, metrics: Metrics) -> Check:
         finding += f" That takes {episodes_needed(required)} episodes or more."
     values = {"episodes": len(flags), "convergence": metrics["converged"].mean()}
     values |= {"held": flags.mean(), "lower_bound": bound}
-    figure = plots.distributions_figure({name: metrics})
-    return Check("Monte Carlo", bound >= required, finding, values, None, figure)
+    return Check("Monte Carlo", bound >= required, finding, values, plotted=({name: metrics},))
 
 
 def envelope(scenario: Scenario, groups: dict[str, Metrics], where: str = "") -> Check:
@@ -121,8 +119,10 @@ def worst_start(scenario: Scenario, entrant: ResolvedController, seed: int, back
         "held",
         LABELS[metric],
     ]
-    figure = plots.episodes_figure(scenario, {"the worst episode found": flown[0]})
-    return Check("Worst case", not failures, finding, values, TextTable(header, rows), figure)
+    shown = (scenario, {"the worst episode found": flown[0]})
+    return Check(
+        "Worst case", not failures, finding, values, TextTable(header, rows), plotted=shown
+    )
 
 
 def long_hold(scenario: Scenario, entrant: ResolvedController, seed: int, backend: str) -> Check:
@@ -141,5 +141,4 @@ def long_hold(scenario: Scenario, entrant: ResolvedController, seed: int, backen
         "is within {}°/s."
     ).format(*shown)
     passed = held.angle_error.max() <= required.angle and held.rate_error.max() <= required.rate
-    figure = verification_plots.hold_figure(scenario, held)
-    return Check("Long hold", bool(passed), finding, values, None, figure)
+    return Check("Long hold", bool(passed), finding, values, plotted=(scenario, held))

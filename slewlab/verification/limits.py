@@ -7,8 +7,7 @@ import joblib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from agents.algorithms.plan import settled_steps
-from agents.evaluation.rollout import fly
+from agents.evaluation.rollout import fly, settled_steps
 from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.envelope import MAX_GOALS, Effect
 from bsk_envs.scenario.fidelity import on_twin
@@ -16,9 +15,8 @@ from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import alone, full_sizes, with_duration
 from bsk_envs.support.errors import InputError, SimulationError
 from slewlab.controllers import ResolvedController
-from slewlab.reports import verification_plots
-from slewlab.reports.tables import TextTable, effect_size
 from slewlab.verification.finding import Check
+from slewlab.wording import TextTable, effect_size
 
 MULTIPLES = (1 / 32, 1 / 16, 1 / 8, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8, 12, 16)
 """Of the envelope's size. Four flights tell which of these is the first to break."""
@@ -73,9 +71,10 @@ def breaking_points(
     spans = {
         name: {k: (v.holds, v.breaks) for k, v in each.items()} for name, each in limits.items()
     }
-    figure = verification_plots.limits_figure(dict(sizes.items()), spans)
     table = TextTable(["effect", "envelope", *entrants], rows)
-    return Check("Breaking points", None, finding, {"limits": values}, table, figure, False)
+    return Check(
+        "Breaking points", None, finding, {"limits": values}, table, None, False, (sizes, spans)
+    )
 
 
 def find_limit(

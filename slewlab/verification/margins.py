@@ -8,11 +8,10 @@ from bsk_envs.maths.arrays import Floats
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import full_sizes, stored_momenta
 from slewlab.controllers import ResolvedController
-from slewlab.reports import verification_plots
-from slewlab.reports.tables import TextTable
 from slewlab.verification import worst_case
 from slewlab.verification.finding import Check
 from slewlab.verification.linearisation import linearise
+from slewlab.wording import TextTable
 
 _MOMENTUM_CASES = 3
 _HEADER = [
@@ -68,8 +67,8 @@ def margins(scenario: Scenario, entrant: ResolvedController) -> Check:
     )
     if faults:
         finding += f" Too little in: {'; '.join(faults)}."
-    figure = verification_plots.poles_figure(poles)
-    return Check("Linear margins", not faults, finding, values, TextTable(_HEADER, rows), figure)
+    table = TextTable(_HEADER, rows)
+    return Check("Linear margins", not faults, finding, values, table, plotted=(poles,))
 
 
 def _cases(scenario: Scenario) -> dict[str, tuple[Floats, Floats | None]]:

@@ -18,7 +18,7 @@ from bsk_envs.scenario.effects import PERTURBATIONS
 from bsk_envs.scenario.fidelity import on_twin
 from bsk_envs.scenario.loading import ScenarioLike
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.scenario.service import conditions, together, with_extra_time
+from bsk_envs.scenario.service import conditions, with_extra_time
 from bsk_envs.scenario.tables import Overrides
 from bsk_envs.support.errors import SimulationError
 from bsk_envs.support.files import write_text
@@ -119,8 +119,8 @@ def verify(
     resolve(controller, loaded, tune=False)  # a mistyped name should not wait for tuning
     if out is not None:
         output_folder(out)
-    own, service = with_extra_time(loaded), together(loaded, "mixed")
-    entrant = resolve(controller, service if required.envelope else loaded)
+    own = with_extra_time(loaded)
+    entrant = resolve(controller, loaded, in_service=required.envelope)
     fly = partial(fly_all, seed=seed, workers=workers)
     # The twin takes most of the episodes, unless it would have to leave an effect out.
     is_shared = backend != "twin" and on_twin(loaded) == loaded
@@ -136,7 +136,7 @@ def verify(
         return dict(zip(worlds, groups, strict=True))
 
     def breaking_points() -> Check:
-        entrants = {entrant.name: entrant, "braking": resolve("braking", service)}
+        entrants = {entrant.name: entrant, "braking": resolve("braking", loaded, in_service=True)}
         return checks.breaking_points(loaded, entrants, math.ceil(count / 3), seed, workers)
 
     perturbed: dict[str, Scenario] = dict(

@@ -68,7 +68,7 @@ def test_observations_ignore_signs_and_agree_across_numpy_numba_and_torch(name, 
         flipped = dataclasses.replace(m, q_BN=q_BN, q_RN=q_RN)
         traced, _ = observer(m.map(torch.tensor), torch.tensor(action), torch.tensor(state))
         values, state = observer(m, action, state)
-        fused, flipped_state = observer.quickly(flipped, action, flipped_state)
+        fused, flipped_state = observer.compiled(flipped, action, flipped_state)
         assert values.shape == (16, size) == (16, observer.size)
         np.testing.assert_allclose(fused, values, atol=1e-9)
         np.testing.assert_allclose(traced, values, atol=1e-9)

@@ -35,7 +35,8 @@ class Kernel:
     """Machine code that reads the nodes of `loads` from their cells, and fills those of `stores`.
 
     Constants are data, so spacecraft of one kind share one piece of code. No cell may be both read
-    and filled. Cells that are needed `soon` are fetched into the cache meanwhile. `handle` is what `run` needs, for as long as this object lives.
+    and filled. Cells that are needed `soon` are fetched into the cache meanwhile. `handle` is
+    what `run` needs, for as long as this object lives.
     """
 
     def __init__(

@@ -1,0 +1,206 @@
+"""Users' own costs and observations: traced once into the scenario, and replayed from there."""
+
+import importlib
+import inspect
+import os
+import runpy
+import sys
+import sysconfig
+import traceback
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bsk_envs.maths.arrays import Array, below, detached, join, like, namespace
+from bsk_envs.maths.tracer.graph import ARITHMETIC, Graph, Node, Value
+from bsk_envs.maths.tracer.symbolic import SymbolicArray
+from bsk_envs.scenario.limits import ACTION_SIZE
+from bsk_envs.scenario.loading import ScenarioLike, load_scenario
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.own import OwnFunction, parse_operand
+from bsk_envs.scenario.spacecraft import Spacecraft
+from bsk_envs.scenario.tables import validate
+from bsk_envs.support.errors import InputError
+from bsk_envs.world.measurement import Measurement
+
+Function = Callable[..., Any] | str
+"""A function, or its name as `module:function` or `file.py:function`."""
+_ROWS = 17
+"""Episodes that a function is traced on. No array is this wide, so a wrong axis cannot pass."""
+_NOT_THE_USERS = (
+    str(Path(__file__).parent.parent),
+    *map(sysconfig.get_path, ("purelib", "stdlib")),
+)
+
+
+def with_own(
+    scenario: ScenarioLike, costs: Sequence[Function] = (), observations: Sequence[Function] = ()
+) -> Scenario:
+    """A scenario with your own costs and observations added, as data that needs your code no more.
+
+    Args:
+        scenario: A preset's name, a TOML file or a `Scenario`.
+        costs: Functions `fn(truth, action)` of a `Measurement` in SI and the torque over its limit,
+            each with a row per episode, which give one cost per episode.
+        observations: Functions `fn(measured)` or `fn(measured, action)`, which give one value or
+            one row of them per episode. An object with a `state_size` is called with its state
+            too, and gives its values and the next state.
+
+    Returns:
+        The scenario, which any command takes and `new_scenario` can save.
+
+    Example:
+        >>> calm = with_own("innocube", costs=[lambda truth, _: truth.omega_BN_B[:, 2] ** 2])
+        >>> calm.reward.own[0].steps
+        ('multiply omega_BN_B.2 omega_BN_B.2',)
+    """
+    loaded, changes = load_scenario(scenario), {}
+    for table, kind, given in (
+        ("reward", "cost", costs),
+        ("observation", "observation", observations),
+    ):
+        if traced := trace_all(given, kind, loaded.spacecraft):
+            kept = (*getattr(loaded, table).own, *traced)
+            changes[f"{table}.own"] = [each.model_dump() for each in kept]
+    return loaded.with_overrides(changes) if changes else loaded
+
+
+def trace_all(functions: Sequence[Function], kind: str, craft: Spacecraft) -> list[OwnFunction]:
+    """Each function, or a lone one, as data. `kind` is "cost" or "observation"."""
+    listed = [functions] if callable(functions) or isinstance(functions, str) else functions or ()
+    return [_checked(each, kind, craft) for each in listed]
+
+
+class OwnBlock:
+    """A stored function as an observation `Block`, for any array library."""
+
+    def __init__(self, function: OwnFunction, spacecraft: Spacecraft) -> None:
+        self._function, self.state_size = function, len(function.next_state)
+        widths = _widths(spacecraft, self.state_size)
+        for name, column in function.inputs():
+            if column >= widths.get(name, 0):
+                raise InputError(f"{function.name} reads {name}[:, {column}], which is not there.")
+
+    def __call__(self, m: Measurement, action: Array, state: Array) -> tuple[Array, Array]:
+        xp, given = namespace(action), {**vars(m), "action": action, "state": state}
+        results: list[Array] = []
+        operations: dict[str, Any] = ARITHMETIC | {"less": below, "detach": detached}
+        operations["where"] = lambda test, yes, no: xp.where(-xp.abs(test) < 0.0, yes, no)
+
+        def value(text: str) -> Array:
+            if isinstance(operand := parse_operand(text), tuple):
+                return given[operand[0]][:, operand[1] : operand[1] + 1]
+            return results[operand] if isinstance(operand, int) else like(operand, action)
+
+        def columns(texts: tuple[str, ...]) -> Array:
+            zero = xp.zeros_like(action[:, :1])
+            return join(action[:, :0], *(x if x.shape else zero + x for x in map(value, texts)))
+
+        with np.errstate(all="ignore"):  # the side of a `where` that is not taken may be NaN
+            for name, *operands in map(str.split, self._function.steps):
+                results.append((operations.get(name) or getattr(xp, name))(*map(value, operands)))
+        return columns(self._function.outputs), columns(self._function.next_state)
+
+
+def _widths(spacecraft: Spacecraft, state_size: int) -> dict[str, int]:
+    widths = {name: each.shape[1] for name, each in vars(Measurement.at_rest(spacecraft)).items()}
+    return widths | {"action": ACTION_SIZE, "state": state_size}
+
+
+def _checked(given: Function, kind: str, spacecraft: Spacecraft) -> OwnFunction:
+    function = _imported(given) if isinstance(given, str) else given
+    if not callable(function):
+        raise InputError(f"each {kind} must be a function, got {function!r:.60}.")
+    named: Any = function if hasattr(function, "__qualname__") else type(function)
+    name = given if isinstance(given, str) else f"{named.__module__}:{named.__qualname__}"
+    try:
+        first, second = (_traced(function, kind, spacecraft) for _ in range(2))
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        theirs = [each for each in frames if not each.filename.startswith(_NOT_THE_USERS)]
+        place = "".join(f"\n  {x.filename}, line {x.lineno}: {x.line}" for x in theirs[-1:])
+        raise InputError(f"the {kind} {name}: {str(error).rstrip('.')}.{place}") from error
+    if first != second:
+        raise InputError(
+            f"the {kind} {name}: it changes from call to call, so it cannot be traced."
+        )
+    stored = validate(OwnFunction, {"name": name, **first}, f"the {kind} {name}")
+    if kind == "observation" and any(each == "domega_RN_R" for each, _ in stored.inputs()):
+        raise InputError(f"the {kind} {name}: flight code is not given domega_RN_R.")
+    zeros = (np.zeros((1, width)) for width in (ACTION_SIZE, len(stored.next_state)))
+    at_goal = OwnBlock(stored, spacecraft)(Measurement.at_rest(spacecraft), *zeros)
+    if not np.isfinite(np.hstack(at_goal)).all():
+        raise InputError(f"the {kind} {name}: it is not finite at rest on the goal.")
+    return stored
+
+
+def _traced(function: Callable[..., Any], kind: str, spacecraft: Spacecraft) -> dict[str, Any]:
+    """The fields of an `OwnFunction`. Several rows show that each episode stands on its own."""
+    graph, has_state = Graph(), kind == "observation" and hasattr(function, "state_size")
+    widths = _widths(spacecraft, function.state_size if has_state else 0)  # type: ignore[attr-defined]
+    inputs = {
+        k: np.array([graph.inputs(w) for _ in range(_ROWS)], object) for k, w in widths.items()
+    }
+    *fields, action, state = (SymbolicArray(graph, each.copy()) for each in inputs.values())
+    m = Measurement(*fields)
+    if has_state:
+        values, state = function(m, action, state)
+    else:
+        parameters = inspect.signature(function).parameters.values()
+        takes_action = sum(each.default is each.empty for each in parameters) > 1
+        values = function(m, action) if takes_action or kind == "cost" else function(m)
+    values, state = action.new_tensor(values), action.new_tensor(state)
+    if values.shape[:1] != (_ROWS,) or (kind == "cost" and values.nodes.size != _ROWS):
+        shape = str(values.shape).replace(str(_ROWS), "episodes")
+        wanted = "one value" if kind == "cost" else "a value or a row"
+        raise ValueError(f"it must give {wanted} per episode, not shape {shape}; sum with axis=-1")
+    if state.shape != (_ROWS, widths["state"]):
+        raise ValueError(f"its next state must have its state_size, {widths['state']}, of columns")
+    rows = []
+    for row in range(_ROWS):
+        names = {x: f"{k}.{i}" for k, nodes in inputs.items() for i, x in enumerate(nodes[row])}
+        rows.append(_written(names, values[row].values(), state[row].values()))
+    if any(each != rows[0] for each in rows):
+        raise ValueError("it must treat every episode alike, with no random numbers")
+    return rows[0]
+
+
+def _written(names: dict[Node, str], outputs: list[Value], state: list[Value]) -> dict[str, Any]:
+    """The steps in the order in which the results ask for them, which is the same in every row."""
+    steps: list[str] = []
+
+    def text(value: Value) -> str:
+        return names[value] if isinstance(value, Node) else repr(float(value))
+
+    pending = [*outputs, *state][::-1]
+    while pending:
+        if not isinstance(node := pending.pop(), Node) or node in names:
+            continue
+        if not node.arguments:
+            raise ValueError("it mixes one episode with another; the first axis is the episodes'")
+        if waiting := [x for x in node.arguments if isinstance(x, Node) and x not in names]:
+            pending += [node, *waiting]
+        else:
+            names[node] = f"#{len(steps)}"
+            steps.append(" ".join([node.code, *map(text, node.arguments)]))
+    return {"steps": steps, "outputs": [*map(text, outputs)], "next_state": [*map(text, state)]}
+
+
+def _imported(name: str) -> Any:
+    """What a user has named. Names from files never come here."""
+    source, _, attribute = name.rpartition(":")
+    if not (source and attribute):
+        raise InputError(f"'{name}': name a function as module:function or file.py:function.")
+    sys.path.append(os.fspath(Path(source).parent.resolve()))
+    try:
+        is_file = source.endswith(".py")
+        found = runpy.run_path(source) if is_file else vars(importlib.import_module(source))
+    except (ImportError, OSError, SyntaxError) as error:
+        raise InputError(f"{name}: cannot be imported ({error}).") from None
+    finally:
+        sys.path.pop()
+    if attribute not in found:
+        raise InputError(f"{name}: {source} has no '{attribute}'.")
+    return found[attribute]() if inspect.isclass(found[attribute]) else found[attribute]

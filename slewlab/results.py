@@ -1,0 +1,83 @@
+"""What came of flying controllers through the same episodes."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from agents.evaluation.metrics import Metrics, shortfall
+from agents.evaluation.rollout import Trajectory, record
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.maths.draws import Draws
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.service import full_sizes
+from slewlab import statistics
+from slewlab.controllers import ResolvedController
+
+
+@dataclass(frozen=True)
+class Results:
+    """`metrics[controller][metric]` holds one value per episode."""
+
+    scenario: Scenario
+    backend: str
+    episodes: int
+    seed: int
+    entrants: dict[str, ResolvedController]
+    metrics: dict[str, Metrics]
+    robustness: dict[str, dict[str, Metrics]]
+    """The same again under each perturbation alone, if `each` was asked for."""
+    optimal_s: Floats | None = None
+    """Each episode's locally least slew time, if asked for; NaN where none was found."""
+    envelope: dict[str, dict[str, Metrics]] = dataclasses.field(default_factory=dict)
+    """The same again under each effect of the envelope and all together, if asked for."""
+
+    def over_optimal(self, controller: str) -> float:
+        """A controller's mean settling time over the mean optimum, on the episodes solved."""
+        assert self.optimal_s is not None
+        solved = np.isfinite(self.optimal_s)
+        return float(
+            self.metrics[controller]["settling_s"][solved].sum() / self.optimal_s[solved].sum()
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """What `slewlab compare --json` prints."""
+        summary = {
+            "scenario": self.scenario.name,
+            "backend": self.backend,
+            "episodes": self.episodes,
+            "seed": self.seed,
+            "controllers": _summarise(self.metrics),
+            "confidence_95": {name: statistics.intervals(m) for name, m in self.metrics.items()},
+            "gains": {name: each.gains for name, each in self.entrants.items() if each.gains},
+            "perturbations": list(self.scenario.perturbations.active),
+        }
+        if self.robustness:
+            summary["robustness"] = {name: _summarise(m) for name, m in self.robustness.items()}
+        if self.envelope:
+            summary["envelope"] = {name: _summarise(m) for name, m in self.envelope.items()}
+            summary["envelope_sizes"] = full_sizes(self.scenario)
+        if self.optimal_s is not None:
+            solved = self.optimal_s[np.isfinite(self.optimal_s)]
+            summary["optimal"] = {
+                "settling_s": statistics.describe(solved),
+                "solved": len(solved),
+                "ratio": {name: self.over_optimal(name) for name in self.metrics},
+                "note": "The optima are local.",
+            }
+        return summary
+
+    def notable_episodes(self, controller: str) -> dict[str, int]:
+        """The numbers of a controller's median and worst episodes."""
+        order = np.argsort(shortfall(self.metrics[controller]), kind="stable")
+        return {"median": int(order[(len(order) - 1) // 2]), "worst": int(order[-1])}
+
+    def replay(self, controller: str, episode: int) -> Trajectory:
+        """Fly one episode again and keep its trajectory; the comparison itself keeps none."""
+        built = self.entrants[controller].build(self.backend)
+        return record(self.scenario, built, Draws.of_episodes(self.seed, [episode]), self.backend)
+
+
+def _summarise(group: dict[str, Metrics]) -> dict[str, Any]:
+    return {name: statistics.summarise(metrics) for name, metrics in group.items()}

@@ -1,0 +1,69 @@
+"""How figures are worded: labels, rounding, and a table of plain text."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+LABELS = {
+    "converged": "converged",
+    "held": "held",
+    "settling_s": "settling time (s)",
+    "tracking_error_deg": "tracking error (°)",
+    "rate_iae_rad": "integrated rate error (rad)",
+    "rise_s": "rise time (s)",
+    "overshoot_percent": "overshoot (%)",
+    "step_settling_s": "settling per step (s)",
+    "coupling_percent": "cross-axis coupling (%)",
+    "final_error_deg": "final error (°)",
+    "final_rate_error_deg_s": "final rate error (°/s)",
+    "best_error_deg": "best error (°)",
+    "peak_rate_deg_s": "peak rate (°/s)",
+    "effort_nms": "effort (N·m·s)",
+    "effort_per_axis_nms": "effort per axis (N·m·s)",
+    "vibration_energy_j": "residual vibration (J)",
+    "return": "return",
+    "base_return": "base return",
+    "length": "length (steps)",
+}
+
+_EFFECT_UNITS = {
+    "momentum": (100, " % of top speed"),
+    "tumble": (180 / np.pi, "°/s"),
+    "delay": (1, " s"),
+    "attitude-noise": (180 / np.pi, "°"),
+    "gyro-noise": (180 / np.pi, "°/s"),
+    "inertia": (100, " %"),
+    "friction": (100, " % of top torque"),
+    "disturbance": (1000, " mN·m"),
+    "goals": (1, " goals"),
+}
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """A header and rows of plain text."""
+
+    header: list[str]
+    rows: list[list[str]]
+
+    def markdown(self) -> str:
+        """The table in Markdown."""
+        lines = [self.header, ["---"] * len(self.header), *self.rows]
+        cells = ((cell.replace("|", r"\|") for cell in line) for line in lines)
+        return "\n".join(f"| {' | '.join(line)} |" for line in cells)
+
+
+def number(value: float, digits: int = 4) -> str:
+    """A value to a few significant digits, with no exponent unless it is tiny."""
+    return f"{value:,.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
+
+
+def percent(share: float) -> str:
+    """A share that reads 100 % only when it is."""
+    return f"{np.floor(share * 1e4 + 1e-6) / 100:g} %"
+
+
+def effect_size(effect: str, size: float) -> str:
+    """The size of one of the envelope's effects, given in SI, as an engineer would say it."""
+    factor, unit = _EFFECT_UNITS[effect]
+    return f"{number(factor * size, 3)}{unit}"
