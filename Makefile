@@ -4,7 +4,7 @@ INSTALLED := .venv/.installed
 SYSTEM_TOOLS := gcc chromium arm-none-eabi-gcc qemu-system-arm
 DEBIAN_PACKAGES := gcc libc6-dev chromium gcc-arm-none-eabi libnewlib-arm-none-eabi qemu-system-arm
 
-.PHONY: install demo test lint tools bench results replications
+.PHONY: install demo test lint tools api bench results replications
 
 install: $(INSTALLED)
 
@@ -35,6 +35,11 @@ lint: install
 
 test: tools lint
 	$(BIN)/pytest -q -n auto --dist worksteal
+
+api: install
+	$(BIN)/pdoc --docformat google -o build/api slewlab bsk_envs.envs bsk_envs.world.measurement \
+		bsk_envs.maths.attitude agents.controller agents.vec_env flight_export.runtime \
+		flight_export.basilisk_module
 
 bench: install
 	$(BIN)/python -m benchmarks.speed

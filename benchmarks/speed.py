@@ -1,5 +1,6 @@
 """Speed and memory, each against its baseline in the same run. Use a quiet machine."""
 
+import itertools
 import math
 import platform
 import resource
@@ -18,6 +19,7 @@ import slewlab
 from benchmarks.bare_basilisk import BareLoop
 from benchmarks.flights import fly
 from benchmarks.page import rewrite
+from benchmarks.release_speed import side_by_side
 from bsk_envs import ENV_IDS, Scenario
 from bsk_envs.dynamics.twin import twin_step
 from slewlab.processes import start_worker
@@ -25,6 +27,7 @@ from slewlab.wording import TextTable, number
 
 SCENARIOS = ("innocube", "cubesat6u-slerp", "envisat")
 THESIS_SETTLING = 69.4
+_TWINS = (*SCENARIOS, "envisat-flex")
 _ROUNDS = 5
 
 
@@ -112,7 +115,7 @@ def _our_ppo(recipe: str) -> float:
     return (second["steps"] - first["steps"]) / (second["seconds"] - first["seconds"])
 
 
-def _to_beat_the_thesis(seed: int) -> tuple[float, float]:
+def _to_beat_the_thesis(seed: int, recipe: str) -> tuple[float, float]:
     """Seconds from the call until validation is clearly past the mark, and settling in Basilisk."""
 
     def is_past(progress: Any) -> bool:
@@ -121,9 +124,7 @@ def _to_beat_the_thesis(seed: int) -> tuple[float, float]:
 
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
-        slewlab.train(
-            "envisat", folder, algo="apg", recipe="laboratory", seed=seed, watcher=is_past
-        )
+        slewlab.train("envisat", folder, algo="apg", recipe=recipe, seed=seed, watcher=is_past)
         seconds = time.perf_counter() - began
         flown = fly("envisat", {"apg": folder}, 200, workers=1)
     return seconds, float(flown.metrics["apg"]["settling_s"].mean())
@@ -174,17 +175,35 @@ def training() -> str:
         rows.append([f"PPO `{recipe}`", number(rate), f"{rate / stock:.0f}", "≥ 30", memory])
     ppo = TextTable(["InnoCube", "steps/s", "ratio", "target", "peak MB"], rows)
     rows = []
-    for seed in range(3):
-        (seconds, settling), memory = measured(_to_beat_the_thesis, seed)
-        rows.append([f"seed {seed}", f"{seconds:.0f}", "≤ 60", number(settling, 3), memory])
+    for recipe, seed in itertools.product(("laboratory", "tuned"), range(3)):
+        (seconds, settling), memory = measured(_to_beat_the_thesis, seed, recipe)
+        rows.append(
+            [f"`{recipe}`, seed {seed}", f"{seconds:.0f}", "≤ 60", number(settling, 3), memory]
+        )
     header = [
-        "`apg` `laboratory` on Envisat, to under 69.4 s",
+        "`apg` on Envisat, to under 69.4 s",
         "seconds",
         "target",
         "settling, 200 episodes (s)",
         "peak MB",
     ]
     return f"{ppo.markdown()}\n\n{TextTable(header, rows).markdown()}"
+
+
+def against_release() -> str:
+    """`apg` on Envisat and the twin's envs, against release 0.1, whose `tuned` is `laboratory`."""
+    cases = {
+        "`apg`, the same problem (`laboratory`)": ("apg laboratory", "apg tuned"),
+        "`apg`, the default: guided, across the envelope": ("apg tuned", "apg tuned"),
+        **{f"`{name}`, twin, 4,096 envs": (f"twin {name}",) * 2 for name in _TWINS},
+    }
+    found = [side_by_side(list(cases.values()), cores) for cores in (1, 2)]  # type: ignore[arg-type]
+    rows = [
+        [label, *(x for a, b, ratio in own for x in (number(a), number(b), f"{ratio:.2f}"))]
+        for label, *own in zip(cases, *found, strict=True)
+    ]
+    header = ["steps/s", "one core", "0.1", "ratio", "two cores", "0.1", "ratio"]
+    return TextTable(header, rows).markdown()
 
 
 def scaling() -> str:
@@ -200,4 +219,11 @@ def scaling() -> str:
 
 
 if __name__ == "__main__":
-    rewrite({"env-speed": envs, "training-speed": training, "scaling": scaling})
+    rewrite(
+        {
+            "release-speed": against_release,
+            "env-speed": envs,
+            "training-speed": training,
+            "scaling": scaling,
+        }
+    )

@@ -14,7 +14,18 @@ PRETRAINED_FOLDER = Path(__file__).parent / "pretrained"
 
 
 def pretrained_path(name: str) -> Path:
-    """The ONNX file of a shipped policy."""
+    """Where a shipped policy is.
+
+    Args:
+        name: A preset's name, or "innocube-ppo".
+
+    Returns:
+        Its ONNX file.
+
+    Example:
+        >>> pretrained_path("innocube").name
+        'innocube.onnx'
+    """
     require_known(
         "pretrained policy", name, sorted(p.stem for p in PRETRAINED_FOLDER.glob("*.onnx"))
     )
@@ -22,7 +33,12 @@ def pretrained_path(name: str) -> Path:
 
 
 def list_scenarios() -> dict[str, dict[str, Any]]:
-    """Each preset's description, Gymnasium id, shipped policy and the command that trained it."""
+    """What ships with slewlab.
+
+    Returns:
+        By each preset's name: its description, Gymnasium id, shipped policy, and the algorithm and
+        command that trained that.
+    """
     from flight_export.runtime import OnnxPolicy
 
     listing = {}
@@ -41,7 +57,19 @@ def list_scenarios() -> dict[str, dict[str, Any]]:
 
 
 def new_scenario(file: str | os.PathLike[str], like: ScenarioLike = "innocube") -> Path:
-    """Write a commented scenario file to edit. An existing file is left alone."""
+    """Write a commented scenario file to edit.
+
+    Args:
+        file: The TOML file, which must not exist yet.
+        like: The preset, file or `Scenario` to copy.
+
+    Returns:
+        The file's path.
+
+    Example:
+        >>> new_scenario("mine.toml", like="largesat").exists()
+        True
+    """
     path, scenario = Path(file), load_scenario(like)
     if path.exists():
         raise InputError(f"{path}: already exists; choose another name.")

@@ -76,12 +76,35 @@ def compare(
     workers: int | None = None,
     reporter: Reporter | None = None,
 ) -> Comparison:
-    """Fly every controller through the same episodes, on all cores unless `workers` says fewer.
+    """Fly every controller through the same episodes.
 
-    `controllers` may map labels to controllers. `perturb` takes names, NAME=SIZE, `all` for the
-    nine together, and `each` to add a run under each one alone. `optimal` also solves each
-    episode's minimum-time slew. `envelope` adds a run under each effect of the envelope and one
-    under all together, and tunes the classical laws for it.
+    Args:
+        scenario: A preset's name, a TOML file or a `Scenario`.
+        controllers: A list, or a mapping from labels. Each is a name such as "braking" or
+            "pretrained+monitor", a run folder, an .onnx file, a Stable-Baselines3 model or its
+            .zip, or an object that fits `Controller`.
+        out: The folder for report.html and episodes.csv; without it nothing is written.
+        episodes: How many each controller flies in each condition.
+        seed: Fixes every random draw.
+        backend: "basilisk" or "twin".
+        perturb: Perturbations, each as NAME, NAME=SIZE or "all"; "each" adds a run under each one
+            alone.
+        fidelity: "ideal", or "high" for an orbit, friction, noise and latency.
+        reference: The file of an attitude profile to follow.
+        overrides: Fields of the scenario by dotted path, as {"timing.duration": "2 min"}.
+        optimal: Also solve each episode's minimum-time slew.
+        envelope: Add a run under each effect of the envelope and one under all together, and tune
+            the classical laws for it.
+        workers: Processes to use; by default one a core.
+        reporter: Called with how much is done, and of how much.
+
+    Returns:
+        Every episode's metrics, by controller.
+
+    Example:
+        >>> flown = compare("envisat", ["pd"], episodes=10, backend="twin")
+        >>> float(flown.metrics["pd"]["held"].mean())
+        1.0
     """
     check_size(episodes, workers)
     Draws.of_episodes(seed, [])

@@ -26,9 +26,17 @@ def demo(
 ) -> tuple[Comparison, Path]:
     """Train InnoCube with PPO, export it, and fly the ONNX file against `braking` in Basilisk.
 
-    Both fly `episodes` at rest, under each effect of the envelope, and under all together; `mrp`
-    flies at rest. Returns the comparison and its report. Without `out`, a new slewlab-demo folder
-    is made.
+    Args:
+        out: The folder to write; by default a new slewlab-demo.
+        seed: Fixes every random draw.
+        steps: Of training; by default the recipe's.
+        episodes: Flown at rest, under each effect of the envelope, and under all together. `mrp`
+            flies those at rest.
+        show_training: Makes a context that gives `train` its watcher.
+        show_flights: Makes a context that gives `compare` its reporter.
+
+    Returns:
+        The comparison, and the path of its report.
     """
     folder = _unused_folder() if out is None else Path(out)
     with show_training() as watcher:

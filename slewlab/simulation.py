@@ -38,8 +38,26 @@ def simulate(
 ) -> Trajectory:
     """Fly one episode of a seed, the same one that `compare` flies under that number.
 
-    `out` gets trajectory.csv and trajectory.png, and with `aem` the attitude as flown.aem.
-    `envelope` flies it under all the envelope's effects together.
+    Args:
+        scenario: A preset's name, a TOML file or a `Scenario`.
+        controller: Anything that `compare` takes.
+        out: The folder for trajectory.csv and trajectory.png; without it nothing is written.
+        seed: Fixes every random draw.
+        episode: Its number, from 0.
+        backend: "basilisk" or "twin".
+        reference: The file of an attitude profile to follow.
+        perturb: Perturbations, each as NAME, NAME=SIZE or "all".
+        fidelity: "ideal", or "high" for an orbit, friction, noise and latency.
+        overrides: Fields of the scenario by dotted path, as {"timing.duration": "2 min"}.
+        aem: Also write the flown attitude as flown.aem.
+        envelope: Fly under all the envelope's effects together.
+
+    Returns:
+        The true states and the torques at each control step, in SI, and the episode's metrics.
+
+    Example:
+        >>> simulate("envisat", "pd", backend="twin").torque.shape
+        (501, 3)
     """
     if episode < 0:
         raise InputError(f"--episode must be 0 or more, got {episode}.")

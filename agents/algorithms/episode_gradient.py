@@ -94,7 +94,7 @@ class EpisodeGradient:
         )
         weights |= dict.fromkeys(charged.values(), math.nan)
         damping = Damping(gamma, clip, weights)
-        self._unrolled = Unrolled(graph, dict(pairs), cost, network, steps, damping)  # type: ignore[arg-type]
+        self._unrolled = Unrolled(graph, dict(pairs), cost, network, steps, damping)
         self._tapes = [self._unrolled.tape(), self._unrolled.tape()]
 
     def __call__(self, actor: Actor, draws: Draws, threads: int = 1) -> float:

@@ -27,7 +27,7 @@ class Start:
 class Dynamics(Protocol):
     """A batch of spacecraft. A state is a row of `state_layout`."""
 
-    state: Array
+    state: Array = None
     """The current states. `advance` and `reset` replace the array and never write into it."""
 
     def reset(self, rows: Rows, start: Start) -> None:

@@ -10,13 +10,37 @@ from bsk_envs.support.errors import InputError
 
 
 def slerp(q1: ArrayLike, q2: ArrayLike, u: ArrayLike) -> Floats:
-    """The attitude a fraction `u` of the way from `q1` to `q2`, by the short arc."""
+    """The attitude part of the way along the short arc between two others.
+
+    Args:
+        q1: The start, scalar first.
+        q2: The end.
+        u: The fraction of the way, from 0 to 1, or an array of them.
+
+    Returns:
+        Scalar-first unit quaternions, one for each `u`.
+
+    Example:
+        >>> slerp([1, 0, 0, 0], [0, 0, 0, 1], 0.5).round(3).tolist()
+        [0.707, 0.0, 0.0, 0.707]
+    """
     first = _unit(q1)
     return along_arc(first, attitude.nearest(_unit(q2), first), u)
 
 
 def squad(q1: ArrayLike, q2: ArrayLike, q3: ArrayLike, q4: ArrayLike, u: ArrayLike) -> Floats:
-    """slerp(slerp(q1, q4, u), slerp(q2, q3, u), 2u(1 - u)), which runs from `q1` to `q4`."""
+    """The smooth curve slerp(slerp(q1, q4, u), slerp(q2, q3, u), 2u(1 - u)).
+
+    Args:
+        q1: The start, scalar first.
+        q2: The first control point.
+        q3: The second.
+        q4: The end.
+        u: The fraction of the way, from 0 to 1, or an array of them.
+
+    Returns:
+        Scalar-first unit quaternions, one for each `u`.
+    """
     return along_squad(align_squad(*map(_unit, (q1, q2, q3, q4))), u)
 
 

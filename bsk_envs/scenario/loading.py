@@ -33,7 +33,19 @@ def preset_names() -> list[str]:
 
 
 def load_scenario(scenario: ScenarioLike, overrides: Overrides = ()) -> Scenario:
-    """A scenario from a preset's name, a TOML file or a Scenario, with overrides applied."""
+    """A validated scenario, in SI.
+
+    Args:
+        scenario: A preset's name, a TOML file or a `Scenario`.
+        overrides: Fields of the scenario by dotted path, as {"timing.duration": "2 min"}.
+
+    Returns:
+        The frozen scenario.
+
+    Example:
+        >>> load_scenario("innocube", {"timing.duration": "2 min"}).timing.duration
+        120.0
+    """
     changes = {
         path.removeprefix("scenario."): value for path, value in parse_overrides(overrides).items()
     }

@@ -80,10 +80,12 @@ class _MovedModules:
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         package, _, last = name.rpartition(".")
-        present = ALIASES.get(name) or (package in ALIASES and f"{ALIASES[package]}.{last}")
+        present = ALIASES.get(name, f"{ALIASES[package]}.{last}" if package in ALIASES else "")
         if not present or importlib.util.find_spec(present) is None:
             return None
-        return ModuleSpec(name, self, loader_state=present)  # type: ignore[arg-type]
+        spec = ModuleSpec(name, self)  # type: ignore[arg-type]
+        spec.loader_state = present
+        return spec
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None

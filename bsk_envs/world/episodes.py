@@ -98,7 +98,7 @@ class World:
         """The first half of `step`: fly the period."""
         torque = self._torque_errors.distort(torque, self._draws, self.steps)
         omega = self.dynamics.state[:, self._rate]
-        outside = self._torque_errors.outside(self.steps * self._period, omega)
+        outside = self._torque_errors.outside(np.multiply(self.steps, self._period), omega)
         failed = per_step(lambda _, at: at * self._period >= self._failure_time, self.steps, torque)
         self._commands.push(torque)
         self._fly_between(0, self._reading_instant, torque, outside, failed)

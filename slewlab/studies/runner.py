@@ -18,7 +18,16 @@ PathLike = str | os.PathLike[str]
 
 
 def list_jobs(file: PathLike, out: PathLike | None = None, *, quick: bool = False) -> list[str]:
-    """A line for each job, saying whether `out` already holds it. Nothing is written."""
+    """What a study would run. Nothing is written.
+
+    Args:
+        file: A study's TOML file, or the name of one that ships.
+        out: The study's folder.
+        quick: Use the file's `[quick]` sizes.
+
+    Returns:
+        A line for each job, which says whether `out` already holds it.
+    """
     loaded = load_study(file, quick)
     folder = None if out is None else StudyFolder(Path(out))
     jobs = _plan(folder.adopt(loaded) if folder else loaded, file)
@@ -42,9 +51,18 @@ def study(
     quick: bool = False,
     reporter: Callable[[int, int, str], None] | None = None,
 ) -> StudyResult:
-    """Run a study file or a shipped study into `out`, on this machine's cores or a Dask cluster.
+    """Train and compare what is missing of a study, and report on all of it.
 
-    Jobs that `out` already holds are kept. A job that fails is listed in the result's `failures`.
+    Args:
+        file: A study's TOML file, or the name of one that ships.
+        out: The study's folder. Jobs that it already holds are kept.
+        scheduler: The address of a Dask scheduler, in place of this machine's cores.
+        workers: Processes to use; by default one a core.
+        quick: Use the file's `[quick]` sizes.
+        reporter: Called with the jobs done, their count, and a note.
+
+    Returns:
+        The table of results, the report's path, and the `failures` by job.
     """
     from slewlab.reports.study import write_report
 

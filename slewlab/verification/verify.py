@@ -107,8 +107,22 @@ def verify(
 ) -> Verification:
     """Check a controller against the scenario's requirements.
 
-    `episodes` is by default the fewest that can show the required convergence. Each condition of
-    the envelope and each perturbation gets as many, a fifteenth of them in Basilisk.
+    Args:
+        scenario: A preset's name, a TOML file or a `Scenario`.
+        controller: Anything that `compare` takes.
+        out: The folder for report.html and verification.json.
+        episodes: By default the fewest that can show the required convergence. Each condition of
+            the envelope and each perturbation gets as many, a fifteenth of them in Basilisk.
+        seed: Fixes every random draw.
+        backend: "basilisk" or "twin".
+        perturb: Perturbations, each as NAME, NAME=SIZE or "all".
+        fidelity: "ideal", or "high" for an orbit, friction, noise and latency.
+        overrides: Fields of the scenario by dotted path, as {"timing.duration": "2 min"}.
+        workers: Processes to use; by default one a core.
+        reporter: Called with the checks done, their count, and the name of the next.
+
+    Returns:
+        Each check's finding, and the verdict as `passed`.
     """
     loaded = prepare_scenario(scenario, overrides, perturb, fidelity)
     required = loaded.requirements

@@ -10,7 +10,12 @@ HOST = "127.0.0.1"
 
 
 def ui(port: int = 8080, folder: str | os.PathLike[str] = ".") -> None:
-    """Serve the workbench until interrupted. Paths typed into it are relative to `folder`."""
+    """Serve the workbench until interrupted.
+
+    Args:
+        port: On 127.0.0.1.
+        folder: Where scenarios and runs are found and saved. Nothing outside it is opened.
+    """
     require_extra("nicegui", "ui", "slewlab ui")
     if not 1 <= port <= 65_535:
         raise InputError(f"--port must be from 1 to 65535, got {port}.")

@@ -26,6 +26,9 @@ def test_it_computes_what_stable_baselines3_does(settings):
         lean.policy.state_dict(), stock.policy.state_dict(), atol=2e-4, rtol=0
     )
     assert lean._n_updates == stock._n_updates
+    logged = {name: float(value) for name, value in stock.logger.name_to_value.items()}
+    assert dict(lean.logger.name_to_value) == pytest.approx(logged, rel=0.02, abs=1e-4)
+    assert {"train/explained_variance", "train/clip_fraction", "train/entropy_loss"} < set(logged)
 
 
 def test_the_vec_env_reports_time_limits_as_truncation():

@@ -166,3 +166,38 @@ def test_a_state_that_is_not_finite_is_an_error(backend, torque):
     world.reset(Draws.of_episodes(0, [0]))
     with pytest.raises(SimulationError):
         world.step(np.full((1, 3), torque))
+
+
+def test_a_new_friction_law_reaches_the_twin_its_gradient_the_margins_and_the_optimum(monkeypatch):
+    """One edit to `Equations` does what the scenario's own viscous friction does."""
+    from agents.algorithms.episode_gradient import EpisodeGradient
+    from agents.evaluation.minimum_time import MinimumTimeSolver
+    from agents.policies.actors import Actor, ActorSpec
+    from bsk_envs.dynamics.equations import Equations
+    from bsk_envs.tasks.observations import Observer
+    from slewlab import make_controller
+    from slewlab.verification.linearisation import linearise
+
+    def figures(friction):
+        changes = {"observation.name": "slew", "actuators.viscous_friction": friction}
+        scenario, draws = load_scenario("innocube", changes), Draws.of_episodes(0, [0])
+        (world := World(scenario, 1, "twin")).reset(draws)
+        start, inertia = world.dynamics.state[0].copy(), scenario.spacecraft.inertia_matrix
+        spec = {"inputs": Observer(scenario).size, "hidden": (), "activation": "tanh"}
+        actor = Actor(ActorSpec(**spec, output="tanh"))
+        actor.silence()
+        EpisodeGradient(scenario, actor.spec, 1, 5)(actor, draws)
+        law = make_controller("pd:kp=0.003,kw=0.01", scenario)
+        return [
+            world.step(np.full((1, 3), 1e-3))[0].omega_BN_B[0, 0],
+            actor.network[0].bias.grad[0].item(),
+            linearise(scenario, law, inertia).delay_margin(),
+            MinimumTimeSolver(scenario).solve(start, inertia).duration,
+        ]
+
+    without, stated = figures(0), figures(1e-5)
+    monkeypatch.setattr(
+        Equations, "friction", lambda self, state, *_: 1e-5 * self.layout.split(state).wheel_speeds
+    )
+    np.testing.assert_allclose(figures(0), stated, rtol=1e-3)
+    assert (np.abs(np.divide(without, stated) - 1) > 3e-3).all()

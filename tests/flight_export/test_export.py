@@ -19,7 +19,7 @@ from flight_export.agreement import check_flight, mismatch
 from flight_export.c.compiled import CController
 from flight_export.c.footprint import CORTEX_M4
 from flight_export.onnx_controller import OnnxController
-from flight_export.onnx_export import require_match
+from flight_export.onnx_export import TOLERANCE, require_match
 
 SMALL = {"envs": 4, "evaluate_episodes": 2, "hidden": [16, 16], "timing.duration": 30}
 CASES = {
@@ -57,8 +57,8 @@ def test_each_algorithm_flies_as_onnx_and_as_c(algo, tmp_path):
         weight.data += 0.1 * torch.randn_like(weight)
     write_snapshot(run.best_policy, policy_snapshot(policy))
     exported = OnnxController(slewlab.export(run, c=True).onnx)
-    # The law's rate loop is near deadbeat, and magnifies float32's rounding the most.
-    allowed = 5e-4 if policy.scenario.observation.name == "guided" else 1e-4
+    # While the law first fits the inertia, it magnifies its last action's rounding a dozen times.
+    allowed = TOLERANCE if policy.scenario.observation.name == "guided" else 1e-4
     assert mismatch(policy, exported, policy.scenario, "basilisk", 2) < allowed
 
     sources = {file: (tmp_path / file).read_text() for file in ("policy.c", "policy.h")}

@@ -56,7 +56,8 @@ class Schedule:
         forward = self._kernels(FRAME, cuts, 0)
 
         begun, totals = graph.size, {}  # type: ignore[var-annotated]
-        seeds, self._stores, cuts, by_places = graph.inputs(len(self.active)), [], [], []
+        seeds, self._stores, cuts = graph.inputs(len(self.active)), [], []
+        by_places: list[tuple[int, int]] = []
         self._load(GRADIENTS, seeds)
         self.heights[GRADIENTS] += len(seeds)
         accumulate(totals, [cost, *map(carried.__getitem__, self.active)], [weight, *seeds])

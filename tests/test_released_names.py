@@ -1,0 +1,43 @@
+"""Every public name of release 0.1.0 still imports, and takes the arguments that it took."""
+
+import importlib
+import inspect
+import operator
+import subprocess
+import sys
+from pathlib import Path
+
+LISTED = (Path(__file__).parent / "fixtures" / "format1" / "public_names.txt").read_text()
+
+
+def test_every_name_is_there_with_its_arguments():
+    faults = []
+    for module, *names in map(str.split, LISTED.splitlines()):
+        for name, _, arguments in (each.removesuffix(")").partition("(") for each in names):
+            try:
+                found = operator.attrgetter(name)(importlib.import_module(module))
+            except AttributeError:
+                faults.append(f"{module}.{name}")
+                continue
+            if arguments:
+                now = [x for x in inspect.signature(found).parameters.values() if x.name != "self"]
+                placed = [x.name for x in now if x.kind <= x.POSITIONAL_OR_KEYWORD]
+                named = {x.name for x in now if x.kind == x.KEYWORD_ONLY}
+                then = [x for x in arguments.split(",") if x not in named]
+                is_wrapped = any(x.kind == x.VAR_POSITIONAL for x in now) and not placed
+                if placed[: len(then)] != then and not is_wrapped:
+                    faults.append(f"{module}.{name}({arguments})")
+    assert not faults
+
+
+def test_a_former_path_is_the_same_module_from_a_fresh_start():
+    program = """
+import agents.policy, bsk_envs.profiles.aem
+from bsk_envs import attitude
+from bsk_envs.world import World
+import agents.policies.policy, bsk_envs.maths.attitude
+assert agents.policy is agents.policies.policy and attitude is bsk_envs.maths.attitude
+assert bsk_envs.profiles.aem.__name__ == "bsk_envs.references.profiles.aem"
+assert World.__module__ == "bsk_envs.world.episodes"
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
