@@ -8,10 +8,12 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from bsk_envs.envs import spaces_of
+from bsk_envs.envs import AttitudeEnv, spaces_of
 from bsk_envs.maths.draws import Purpose
 from bsk_envs.scenario.loading import ScenarioLike
+from bsk_envs.support.errors import require_known
 from bsk_envs.tasks.batch import BatchedTask
+from bsk_envs.tasks.options import checked_options
 from bsk_envs.tasks.own import Function, with_own
 
 
@@ -21,8 +23,6 @@ class AttitudeVecEnv(VecEnv):
     `episode_steps` cuts episodes short, and staggers the first ones so that a batch always holds
     every phase of a slew.
     """
-
-    render_mode = None
 
     def __init__(
         self,
@@ -34,7 +34,11 @@ class AttitudeVecEnv(VecEnv):
         purpose: Purpose = "training",
         costs: Sequence[Function] = (),
         observations: Sequence[Function] = (),
+        render_mode: str | None = None,
     ) -> None:
+        if render_mode is not None:
+            require_known("render_mode", render_mode, ["rgb_array"])
+        self.render_mode = render_mode
         loaded = with_own(scenario, costs, observations)
         self.task = BatchedTask(loaded, num_envs, backend, purpose, episode_steps)
         self._is_staggered = self.task.episode_steps != self.task.scenario.timing.steps
@@ -42,6 +46,7 @@ class AttitudeVecEnv(VecEnv):
         self.finished: deque[tuple[float, int]] = deque(maxlen=100)
         """The unscaled return and the length of the latest episodes."""
         super().__init__(num_envs, *spaces_of(self.task))
+        self.metadata["render_fps"] = AttitudeEnv.metadata["render_fps"]
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """Go back to the first episode of `seed` at the next reset."""
@@ -51,6 +56,11 @@ class AttitudeVecEnv(VecEnv):
 
     def reset(self) -> np.ndarray:
         observation, self._returns[:] = self.task.reset(), 0
+        for row, options in enumerate(self._options):  # from `set_options`
+            if options:
+                given, own = checked_options(self.task.scenario, options, 1), np.array([row])
+                observation[own] = self.task.reset(own, given=given)
+        self._reset_options()
         if self._is_staggered:
             rows = np.arange(self.num_envs)
             share = (rows - rows % self.task.repeats) / self.num_envs
@@ -76,6 +86,10 @@ class AttitudeVecEnv(VecEnv):
                 infos[row] = {"terminal_observation": last, "TimeLimit.truncated": cut_short}
             step.observation[rows] = self.task.reset(rows)
         return step.observation, (step.reward * self._reward_scale).astype(np.float32), ended, infos
+
+    def get_images(self) -> Sequence[np.ndarray | None]:
+        """A frame of each env."""
+        return self.task.frames(range(self.num_envs))
 
     def close(self) -> None:
         """There is nothing to release."""

@@ -1,6 +1,7 @@
 """An exported policy as a Basilisk flight-software module, to stand where mrpFeedback stood."""
 
 import os
+from collections import deque
 
 import numpy as np
 from Basilisk.architecture import messaging, sysModel
@@ -8,12 +9,16 @@ from Basilisk.architecture import messaging, sysModel
 from bsk_envs.maths import attitude
 from flight_export.runtime import OnnxPolicy, PolicyError
 
+_SLACK = 1e-3
+"""Of a period: far more than whole nanoseconds lose, and far less than a policy would notice."""
+
 
 class OnnxAttitudeControl(sysModel.SysModel):
     """Reads navigation, reference and wheel-speed messages, and writes a body torque.
 
     Its task may run at the policy's control period or at a whole fraction of it; the torque is held
-    in between. It takes the reference itself, so it needs no attTrackingError before it.
+    in between. It takes the reference itself, so it needs no attTrackingError before it. After
+    `disableTask` and `enableTask` it starts afresh, since what it remembers is stale by then.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -29,6 +34,7 @@ class OnnxAttitudeControl(sysModel.SysModel):
         self.cmdTorqueOutMsg = messaging.CmdTorqueBodyMsg()
         self._period = round(self.policy.control_period * 1e9)
         self._next_step: int | None = None
+        self._calls: deque[int] = deque(maxlen=3)
 
     def Reset(self, CurrentSimNanos: int) -> None:
         """Check the connections, forget the past and command no torque."""
@@ -39,19 +45,20 @@ class OnnxAttitudeControl(sysModel.SysModel):
                 raise PolicyError(f"{self.ModelTag}.{name} is not connected; subscribe it.")
         self.policy.reset()
         self._next_step = None
+        self._calls.clear()
         self.cmdTorqueOutMsg.write(
             messaging.CmdTorqueBodyMsgPayload(), CurrentSimNanos, self.moduleID
         )
 
     def UpdateState(self, CurrentSimNanos: int) -> None:
         """Step the policy if a control period has passed."""
-        if self._next_step is not None and CurrentSimNanos != self._next_step:
-            if CurrentSimNanos < self._next_step:
-                return
-            raise PolicyError(
-                f"{self.ModelTag}: the policy was made for a control period of "
-                f"{self.policy.control_period:g} s. Run its task at that or a whole fraction of it."
-            )
+        self._calls.append(CurrentSimNanos)
+        lateness = 0 if self._next_step is None else CurrentSimNanos - self._next_step
+        if lateness < -_SLACK * self._period:
+            return
+        if lateness > _SLACK * self._period:
+            self._require_pause()
+            self.policy.reset()
         if not (self.attNavInMsg.isWritten() and self.attRefInMsg.isWritten()):
             return
         self._next_step = CurrentSimNanos + self._period
@@ -67,3 +74,13 @@ class OnnxAttitudeControl(sysModel.SysModel):
         )
         payload = messaging.CmdTorqueBodyMsgPayload(torqueRequestBody=torque.tolist())
         self.cmdTorqueOutMsg.write(payload, CurrentSimNanos, self.moduleID)
+
+    def _require_pause(self) -> None:
+        """A step is late. Refuse that if it comes of the task's own pace, and not of a pause."""
+        *earlier, last = np.diff(self._calls) / self._period
+        is_pace = abs(last - earlier[0]) < _SLACK if earlier else abs(last - round(last)) > _SLACK
+        if is_pace:
+            raise PolicyError(
+                f"{self.ModelTag}: the policy was made for a control period of "
+                f"{self.policy.control_period:g} s. Run its task at that or a whole fraction of it."
+            )

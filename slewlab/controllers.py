@@ -18,6 +18,7 @@ from bsk_envs.scenario.service import together
 from bsk_envs.scenario.tables import parse_overrides, validate
 from bsk_envs.support.aliases import keep_old_names
 from bsk_envs.support.errors import InputError, suggestion
+from bsk_envs.support.files import require_inside
 from flight_export.monitor import Monitored
 from flight_export.onnx_controller import OnnxController, require_compatible
 from slewlab.catalogue import pretrained_path
@@ -104,6 +105,7 @@ def resolve(
             )
         path = pretrained_path(options or scenario.pretrained or "")
         return _learned(name, _load(path), path, scenario)
+    require_inside(name)
     if not Path(name).exists():
         if Path(name).suffix or len(Path(name).parts) > 1:
             raise InputError(f"{name}: no such file or run folder.")

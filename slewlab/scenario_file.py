@@ -15,7 +15,10 @@ _HEADER = """\
 
 """
 _NOTES = {
-    "spacecraft": "inertia [kg·m²] is the whole craft's, wheels locked: three moments, or 3×3.",
+    "spacecraft": (
+        "inertia [kg·m²] is the whole craft's, wheels locked: three moments, or the 3×3 tensor,\n"
+        "# whose xy entry is -∫xy dm. Negate the products of a CAD program that gives +∫xy dm."
+    ),
     "spacecraft.wheels": "Any three or more wheels that span the axes. inertia is the rotor's.",
     "spacecraft.modes": "coupling in √kg·m, frequency in rad/s, damping as a ratio.",
     "timing": "Allow about three times as long as a half turn takes; slewlab warns if it is short.",

@@ -1,8 +1,8 @@
 """One episode, flown and written out."""
 
 import os
-from collections.abc import Sequence
-from datetime import datetime, timedelta
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +35,7 @@ def simulate(
     overrides: Overrides = (),
     aem: bool = False,
     envelope: bool = False,
+    stk: bool = False,
 ) -> Trajectory:
     """Fly one episode of a seed, the same one that `compare` flies under that number.
 
@@ -51,6 +52,7 @@ def simulate(
         overrides: Fields of the scenario by dotted path, as {"timing.duration": "2 min"}.
         aem: Also write the flown attitude as flown.aem.
         envelope: Fly under all the envelope's effects together.
+        stk: Also write the flown attitude as flown.a, for STK.
 
     Returns:
         The true states and the torques at each control step, in SI, and the episode's metrics.
@@ -66,16 +68,19 @@ def simulate(
     require_backend(loaded, backend)
     entrant = resolve(controller, loaded, in_service=envelope)
     loaded = together(loaded) if envelope else loaded
+    writers = _attitude_writers(loaded, aem, stk)
     folder = None if out is None else output_folder(out)
     if folder and loaded.reference.file:
-        written = ["trajectory.csv", *(["flown.aem"] if aem else [])]
+        written = ["trajectory.csv", *["flown.aem"] * aem, *["flown.a"] * stk]
         if Path(loaded.reference.file) in [(folder / name).resolve() for name in written]:
             raise InputError(
                 f"{loaded.reference.file}: would be overwritten; choose another --out."
             )
     trajectory = record(loaded, entrant.build(backend), draws, backend)
     if folder:
-        _write(folder, loaded, entrant.name, trajectory, aem)
+        _write(folder, loaded, entrant.name, trajectory)
+        for name, write in writers.items():
+            write(folder / name, trajectory.t, trajectory.truth.q_BN)
     return trajectory
 
 
@@ -101,7 +106,7 @@ def trajectory_columns(trajectory: Trajectory) -> dict[str, Floats]:
     }
 
 
-def _write(folder: Path, scenario: Scenario, name: str, trajectory: Trajectory, aem: bool) -> None:
+def _write(folder: Path, scenario: Scenario, name: str, trajectory: Trajectory) -> None:
     from slewlab.reports import plots
 
     columns = trajectory_columns(trajectory)
@@ -109,19 +114,25 @@ def _write(folder: Path, scenario: Scenario, name: str, trajectory: Trajectory, 
     write_csv(folder / "trajectory.csv", list(columns), rows)
     figure = plots.episodes_figure(scenario, {f"{scenario.name}: {name}": trajectory})
     plots.save(figure, folder / "trajectory.png")
+
+
+def _attitude_writers(scenario: Scenario, aem: bool, stk: bool) -> dict[str, Callable[..., None]]:
+    """By file name. They keep the frames and the time system of a profile that is followed."""
+    if not (aem or stk):
+        return {}
+    from bsk_envs.references.profiles import write_aem, write_stk
+    from bsk_envs.references.profiles.basis import Basis
+    from bsk_envs.references.profiles.stk import require_stk_basis
+
+    reference, writers = scenario.reference, dict[str, Callable[..., None]]()
+    basis = (
+        load_profile(reference).basis.flown(reference.start)
+        if reference.kind == "file"
+        else Basis()
+    )
     if aem:
-        from bsk_envs.references.profiles import write_aem
-
-        write_aem(
-            folder / "flown.aem",
-            trajectory.t,
-            trajectory.truth.q_BN,
-            scenario.name,
-            _epoch(scenario),
-        )
-
-
-def _epoch(scenario: Scenario) -> datetime | None:
-    """When the flown part of a dated profile begins."""
-    epoch = load_profile(scenario.reference).epoch if scenario.reference.kind == "file" else None
-    return epoch and epoch + timedelta(seconds=scenario.reference.start)
+        writers["flown.aem"] = partial(write_aem, object_name=scenario.name, basis=basis)
+    if stk:
+        require_stk_basis(basis)
+        writers["flown.a"] = partial(write_stk, basis=basis)
+    return writers

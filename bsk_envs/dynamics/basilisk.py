@@ -22,6 +22,15 @@ from bsk_envs.support.errors import SimulationError
 
 # Basilisk's clock loses nanoseconds past 2^53, so an old simulation is rebuilt at its next reset.
 _LONGEST_LIFE_NS = 2**48
+_WHEEL_FIELDS = (
+    "u_min",
+    "fCoulomb",
+    "cViscous",
+    "fStatic",
+    "Omega",
+    "omegaBefore",
+    "frictionStribeck",
+)
 
 
 class BasiliskDynamics:
@@ -69,7 +78,7 @@ class TorqueSpreader:
     """Basilisk's rwMotorTorque, over all wheels or over those that outlive the failure."""
 
     def __init__(self, scenario: Scenario, failed: bool) -> None:
-        self._count = len(scenario.spacecraft.wheels)
+        self._made_from, self._count = (scenario, failed), len(scenario.spacecraft.wheels)
         if not self._count:
             return
         available = [messaging.AVAILABLE] * self._count
@@ -92,6 +101,9 @@ class TorqueSpreader:
         module.Reset(0)
         self._answer = messaging.ArrayMotorTorqueMsgReader()
         self._answer.subscribeTo(module.rwMotorTorqueOutMsg)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._made_from
 
     def spread(self, torque: list[float]) -> list[float]:
         """Motor torques for a body torque [N·m]."""
@@ -185,6 +197,25 @@ class Simulation:
         self._wheel_angles = (
             find(self._wheel_set.nameOfReactionWheelThetasState) if is_unbalanced else None
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Basilisk's objects cannot be pickled, so a copy is built afresh and put in this state."""
+        states = [each.getState() for each in self._every_state()]
+        wheels = [{name: getattr(each, name) for name in _WHEEL_FIELDS} for each in self._wheels]
+        return type(self), (self._scenario,), (states, wheels, self.body.hub.IHubPntBc_B)
+
+    def __setstate__(self, kept: tuple[Any, ...]) -> None:
+        states, wheels, self.body.hub.IHubPntBc_B = kept
+        for target, values in zip(self._every_state(), states, strict=True):
+            target.setState(values)
+        for wheel, fields in zip(self._wheels, wheels, strict=True):
+            for name, value in fields.items():
+                setattr(wheel, name, value)
+
+    def _every_state(self) -> list[Any]:
+        angles = [] if self._wheel_angles is None else [self._wheel_angles]
+        modal = [state for state, _ in self._modal_states]
+        return [*self._states, *modal, *angles, self._position, self._velocity]
 
     def restart(self, start: Start, index: int) -> None:
         """Begin the episode in row `index` of `start`."""

@@ -6,6 +6,7 @@ size, worker count, back end or controller, and turning one effect on leaves the
 """
 
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import Literal, TypeAlias
@@ -76,6 +77,13 @@ class ChosenStarts(Draws):
     def take(self, rows: Rows) -> "ChosenStarts":
         speeds = None if self.wheel_speeds is None else self.wheel_speeds[rows]
         return ChosenStarts(self.keys[rows], self.q_BR[rows], self.inertia[rows], speeds)
+
+
+@dataclass(frozen=True)
+class GivenStarts(Draws):
+    """Episodes that draw all but what is `given`: a state's parts, `q_RN` or `inertia`, in SI."""
+
+    given: Mapping[str, Floats]
 
 
 @njit(cache=True, inline="always")

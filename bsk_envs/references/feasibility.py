@@ -10,6 +10,7 @@ from bsk_envs.maths.arrays import Floats
 from bsk_envs.references.recorded import load_profile
 from bsk_envs.scenario.limits import Allocation
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.plausibility import inertia_fault
 from bsk_envs.scenario.service import half_turn_time
 from bsk_envs.support.errors import ScenarioWarning
 
@@ -26,6 +27,9 @@ def warn_if_infeasible(scenario: Scenario) -> None:
 def _slew_faults(scenario: Scenario) -> Iterator[str]:
     needed, duration = half_turn_time(scenario), scenario.timing.duration
     if duration < 1.3 * needed and scenario.task.start != "reference":
+        if inertia_fault(scenario.spacecraft):
+            yield f"a half turn takes {needed:,.0f} s; check the units of spacecraft.inertia."
+            return
         yield (
             f"a half turn takes about {needed:.0f} s at best, and an episode lasts {duration:g} s. "
             f"Raise timing.duration to {3 * needed:.0f} s or so."

@@ -7,7 +7,7 @@ import numpy as np
 from bsk_envs.dynamics.orbit import Orbit
 from bsk_envs.maths import attitude
 from bsk_envs.maths.arrays import Floats
-from bsk_envs.maths.draws import Draws, Rows
+from bsk_envs.maths.draws import Draws, GivenStarts, Rows
 from bsk_envs.references import curves
 from bsk_envs.references.recorded import load_profile
 from bsk_envs.scenario.model import Scenario
@@ -43,8 +43,8 @@ class Fixed:
         self._goal = np.tile(_IDENTITY, (size, 1))
 
     def reset(self, rows: Rows, draws: Draws) -> None:
-        if self._is_random:
-            self._goal[rows] = draws.direction("goal", 4)
+        goal = draws.direction("goal", 4) if self._is_random else _IDENTITY
+        self._goal[rows] = draws.given.get("q_RN", goal) if isinstance(draws, GivenStarts) else goal
 
     def sample(self, rows: Rows, t: Floats) -> Target:
         return Target(self._goal[rows].copy(), np.zeros((len(t), 3)), np.zeros((len(t), 3)))

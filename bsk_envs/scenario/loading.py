@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 from bsk_envs.references.recorded import load_profile
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.plausibility import warn_of_absurd_numbers
 from bsk_envs.scenario.tables import (
     Data,
     Overrides,
@@ -60,7 +61,9 @@ def load_scenario(scenario: ScenarioLike, overrides: Overrides = ()) -> Scenario
         file = str(Path(str(changes["reference.file"])).resolve())
         changes = {"reference.kind": "file", **changes, "reference.file": file}
     source = f"{source} (with --set)" if changes else source
-    loaded = validate(Scenario, apply_overrides(data, changes), source)
+    loaded = validate(Scenario, written := apply_overrides(data, changes), source)
+    if not isinstance(scenario, Scenario):  # whose numbers are all bare, however they were given
+        warn_of_absurd_numbers(loaded, written, source)
     return _as_long_as_profile(loaded, source) if loaded.reference.kind == "file" else loaded
 
 

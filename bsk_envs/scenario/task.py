@@ -71,16 +71,22 @@ class Reference(Table):
     start: units.Time = 0.0
     end: units.Time | None = None
     quaternion_order: Literal["scalar-first", "scalar-last"] | None = None
-    columns: tuple[str, str, str, str, str] | None = None
+    columns: Annotated[tuple[str, ...], Field(min_length=4, max_length=10)] | None = None
     commands: tuple[RateCommand, ...] = Field(default=(), max_length=1000)
     randomise: bool = False
     varied: bool = False
     """Scale each axis of the rate commands by a factor that the episode draws."""
+    attitude: Literal["quaternion", "mrp", "dcm_BN", "dcm_NB", "euler"] | None = None
+    euler_sequence: Annotated[str | None, Field(coerce_numbers_to_str=True)] = None
+    angle_unit: Literal["deg", "rad"] | None = None
+    time_unit: str | None = None
+    segment: Annotated[int, Field(ge=1, strict=True)] | None = None
+    gaps: Literal["refuse", "step"] = "refuse"
 
     @model_validator(mode="after")
     def _has_its_data(self) -> Self:
         if self.kind == "file" and not self.file:
-            raise ValueError('kind "file" needs file, the path of a CSV or AEM profile')
+            raise ValueError('kind "file" needs file, the path of a CSV, AEM or STK profile')
         if self.kind == "rates" and not self.commands:
             raise ValueError('kind "rates" needs commands, each with a time and a rate')
         if any(a.time >= b.time for a, b in itertools.pairwise(self.commands)):

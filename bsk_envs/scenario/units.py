@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from functools import cache
 from typing import Annotated, Any
 
@@ -9,16 +10,38 @@ from pydantic import BeforeValidator, Field
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.DOTALL)
 # Names with one-digit powers only, so that a unit is never an expression to evaluate.
-_UNIT = re.compile(r"(?:(?:[^\W\d]+|%)(?:(?:\^|\*\*)-?\d)?(?:\s*[*/]\s*|\s+|$))+")
-# Engineers' spellings that pint reads as something else: its "Nm" is a yarn count.
+_UNIT = re.compile(r"(?:\(?(?:[^\W\d]+|%)(?:(?:\^|\*\*)-?\d)?\)?(?:\s*[*/]\s*|\s+|$))+")
+_TIMES_TEN = re.compile(r"(?<=\d)\s*[x×*]\s*10\s*(?:\^|\*\*|(?=-))\s*([-+]?\d+)")
+_THOUSANDS = re.compile(r"(?<=\d)[ \u00a0\u2009\u202f'](?=\d{3}(?!\d))")
+_LENGTH = r"(?:[cm]?m|in|ft)"
+# Datasheets' and CAD programs' spellings that pint reads as something else: "Nm" is a yarn count.
 _SPELLINGS = (
-    (r"(?<![^\W\d])([mkuµμ]?N)[-.]?m[-.]?s\b", r"\1*m*s"),
-    (r"(?<![^\W\d])([mkuµμ]?N)[-.]?m\b", r"\1*m"),
-    (r"\b(k?g)[-.]?([cm]?m)(?![a-z])", r"\1*\2"),
-    (r"(?<=[ms])([23])\b", r"^\1"),
-    (r"(?i)\brpm\b", "rpm"),
+    (r"^[(\[]([^()]*)[)\]]$", r"\1"),
+    (r"(?<=[^\W\d])\.?[-.](?=[^\W\d])|(?<=\d)[-.](?=[^\W\d])", "*"),
+    (r"\.$", ""),
+    (
+        r"(?<![^\W\d])([mckuµμ]?N)([cm]?m)(s|sec)?(?![^\W\d])",
+        lambda x: "*".join(filter(None, x.groups())),
+    ),
+    (
+        rf"\b(k?gf?|lb[mf]?|ozf?|slug)({_LENGTH})(s)?(?![a-z])",
+        lambda x: "*".join(filter(None, x.groups())),
+    ),
+    (r"(?<=[^\W\d])(-?[1-3])\b", r"^\1"),
+    (r"\b(?:square|sq) (\w+)", r"\1^2"),
+    (r"(?i)^(?:(?:1|r|u|tr)?\s*/\s*min|min\^-1)$|\brpm\b", "rpm"),
+    (r"(?i)\bkrpm\b", "kilorevolutions_per_minute"),
+    (r"\b(?:revs?|rot)\b", "revolution"),
+    (r"\blbm\b", "lb"),
+    (r"\bper\b", "/"),
+    (r"\bdps\b", "deg/s"),
+    (r"\bton\b", "ambiguous"),
 )
-_SIGNS = str.maketrans({"·": "*", "⋅": "*", "²": "^2", "³": "^3", "°": "deg", "−": "-"})
+_AS_FORCES = (r"\b(?:(lb)s?|(oz)|(kg)|(g))\b", lambda x: f"{x[x.lastindex]}f")
+"""Imperial datasheets write pounds for their weight, as in "oz-in" and "lb-in-s²"."""
+_SIGNS = {"·": "*", "⋅": "*", "∙": "*", "•": "*", "°": "deg", "º": "deg", "−": "-", "–": "-"}
+_SIGNS |= {"″": "arcsec", "′": "arcmin"}
+_SUPERSCRIPTS = str.maketrans("⁻⁺⁰¹²³⁴⁵⁶⁷⁸⁹", "-+0123456789")
 
 
 @cache
@@ -47,7 +70,9 @@ def to_si(value: object, si_unit: str) -> float:
 
 
 def _parse(text: str, si_unit: str, example: str) -> float:
-    match = _QUANTITY.fullmatch(text.translate(_SIGNS))
+    plain = re.sub("[⁻⁺⁰¹²³⁴-⁹]+", lambda x: "^" + x[0].translate(_SUPERSCRIPTS), text)
+    plain = _TIMES_TEN.sub(r"e\1", _THOUSANDS.sub("", plain.translate(str.maketrans(_SIGNS))))
+    match = _QUANTITY.fullmatch(plain)
     if not match:
         raise ValueError(f"expected {example}, got {text!r}")
     digits, unit = match.groups()
@@ -59,21 +84,27 @@ def _parse(text: str, si_unit: str, example: str) -> float:
 
 @cache
 def _factor(unit: str, si_unit: str) -> float:
-    spelled = unit
-    for pattern, replacement in _SPELLINGS:
-        spelled = re.sub(pattern, replacement, spelled)
-    wanted = si_unit or "a plain ratio"
-    unknown = ValueError(f"unknown unit '{unit}'; use one that converts to {wanted}")
-    if len(spelled) > 60 or not _UNIT.fullmatch(spelled):
-        raise unknown
-    try:
-        factor, root = _registry().get_root_units(_registry().parse_units(spelled))
-    except Exception:  # pint's parser raises many unrelated types
-        raise unknown from None
-    si_factor, si_root = _registry().get_root_units(_registry().parse_units(si_unit))
-    if root != si_root:
+    """A unit is read as it stands, or failing that with weights as forces, or in lower case."""
+    wanted, is_known = si_unit or "a plain ratio", False
+    si_factor, si_root = _root(si_unit)
+    # Per radian or not, a torque over a rate is the same thing. So is one over an acceleration.
+    roots = [si_root, *[_root(f"{si_unit}/rad")[1]] * (si_unit in ("N*m*s", "kg*m^2"))]
+    for spelled in [unit, unit.lower()] if unit.isupper() else [unit]:
+        for pattern, replacement in _SPELLINGS:
+            spelled = re.sub(pattern, replacement, spelled[:100])  # type: ignore[call-overload]
+        for reading in (spelled, re.sub(*_AS_FORCES, spelled)):
+            if len(reading) <= 60 and _UNIT.fullmatch(reading):
+                with suppress(Exception):  # pint's parser raises many unrelated types
+                    (factor, root), is_known = _root(reading), True
+                    if root in roots:
+                        return float(factor / si_factor)
+    if is_known:
         raise ValueError(f"the unit '{unit}' does not convert to {wanted}")
-    return float(factor / si_factor)
+    raise ValueError(f"unknown unit '{unit}'; use one that converts to {wanted}")
+
+
+def _root(unit: str) -> tuple[float, Any]:
+    return _registry().get_root_units(_registry().parse_units(unit))
 
 
 def _in(si_unit: str) -> BeforeValidator:

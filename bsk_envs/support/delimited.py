@@ -17,6 +17,10 @@ MAX_BYTES = 250_000_000
 MAX_ROWS = 2_500_000
 HEADER_LINES = 200
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+_TIMESTAMP = (
+    r"(?<![\d.])(?:\d{1,4}[-./]\d\d?[-./]\d{1,4}|\d\d? [A-Za-z]{3} \d{4})"
+    r" \d\d?:\d\d\S*(?: [AP]M| UTC)?"
+)
 _SPELLINGS = str.maketrans({",": ".", "−": "-", "\u00a0": None, "\u202f": None, "'": None})
 
 
@@ -36,6 +40,8 @@ class Columns:
     source: str
     lines: NDArray[np.int64]
     cells: Sequence[Sequence[str]]
+    units: Sequence[str] = ()
+    """What a row of units beneath the header holds for each column."""
 
     def fault(self, row: int, message: str) -> InputError:
         """An error that names a row's line."""
@@ -63,6 +69,15 @@ def to_number(cell: str) -> float:
         return float(cell.translate(_SPELLINGS))
     except ValueError:
         return np.nan
+
+
+def quote_timestamps(text: str) -> str:
+    """Where spaces alone part the cells, make one cell of a date and the time after it."""
+    opening = text[:100_000]
+    found = re.search(rf"(?m)^[^,;|\t\"\n]*{_TIMESTAMP}( +[^,;|\t\" \n]+){{3,}} *$", opening)
+    if not found or re.search(r"(?im)^[# ]*date +time +\w", opening[: found.start()]):
+        return text
+    return re.sub(_TIMESTAMP, r'"\g<0>"', text)
 
 
 def opening_lines(text: str) -> Iterator[Line]:
@@ -97,7 +112,7 @@ def read_columns(
     )
     header = pick(first.cells)[-1] if has_header else None
     rows: list[tuple[str, ...]] = []
-    lines = []
+    lines, units = [], ()
     try:
         for cells in reader:
             if not cells or (cells[0].startswith("#") and not _is_spreadsheet_error(cells)):
@@ -108,7 +123,13 @@ def read_columns(
                 raise csv.Error(f"{len(cells)} cells, where {len(first.cells)} are expected")
             row = pick(cells)
             is_units = not rows and not any(_begins_as_number(cell) for cell in row)
-            if not (is_units or row[-1] == header or (not row[-1] and not any(row[-4:]))):
+            if is_units and not units and any(row) and row[-1] != header:
+                units = row
+            if not (
+                is_units
+                or row[-1] == header
+                or (not row[-1] and not any(row[1 - max(2, min(len(row), 5)) :]))
+            ):
                 rows.append(row)
                 lines.append(reader.line_num)
     except csv.Error as error:
@@ -116,7 +137,7 @@ def read_columns(
     if not rows:
         raise InputError(f"{source}: no rows of data after line {first.number}.")
     columns = [list(map(operator.itemgetter(index), rows)) for index in range(len(wanted))]
-    return Columns(source, skipped + np.array(lines), columns)
+    return Columns(source, skipped + np.array(lines), columns, units)
 
 
 def require_row_limit(text: str, source: str) -> None:

@@ -2,7 +2,9 @@
 
 import difflib
 import importlib.util
+import sys
 from collections.abc import Iterable
+from importlib import metadata
 
 
 class InputError(ValueError):
@@ -40,6 +42,11 @@ def require_known(kind: str, name: str, known: Iterable[str]) -> None:
 def require_extra(module: str, extra: str, feature: str) -> None:
     """Raise InputError unless an optional dependency is installed."""
     if importlib.util.find_spec(module) is None:
-        raise InputError(
-            f"{feature} needs the '{extra}' extra. In slewlab's folder: pip install \".[{extra}]\""
-        )
+        raise InputError(f"{feature} needs the '{extra}' extra. {how_to_install(extra)}")
+
+
+def how_to_install(extra: str) -> str:
+    """A command that names the extra's own packages, and so works however slewlab was installed."""
+    listed = (each.partition(";") for each in metadata.requires("slewlab") or ())
+    wanted = [f'"{name.strip()}"' for name, _, marker in listed if f'"{extra}"' in marker]
+    return f'Install it with: "{sys.executable}" -m pip install {" ".join(wanted)}'

@@ -1,13 +1,16 @@
 """A scenario as a learning problem: actions in, observations and rewards out, for a whole batch."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 from numba import njit
 from numpy.typing import ArrayLike, NDArray
 
 from bsk_envs.maths.arrays import Floats
-from bsk_envs.maths.draws import ALL, Draws, Purpose, Rows
+from bsk_envs.maths.draws import ALL, Draws, GivenStarts, Purpose, Rows
 from bsk_envs.scenario.limits import ACTION_SIZE
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import episode_steps as whole_episode
@@ -58,13 +61,22 @@ class BatchedTask:
         self.repeats = 1
         """How many neighbouring rows fly each episode. They must be reset together."""
 
-    def reset(self, rows: Rows = ALL) -> NDArray[np.float32]:
-        """Start the next episodes in `rows`, and return their first observations."""
-        count = self.size if isinstance(rows, slice) else len(rows)
+    def next_draws(self, count: int) -> Draws:
+        """Take the seed's next episodes, for that many rows."""
         episodes = self.next_episode + np.arange(count) // self.repeats
         self.next_episode += count // self.repeats
-        draws = Draws.of_episodes(self.seed, episodes, self._purpose)
-        truth, measured = self.world.reset(draws, rows)
+        return Draws.of_episodes(self.seed, episodes, self._purpose)
+
+    def reset(
+        self, rows: Rows = ALL, draws: Draws | None = None, given: Mapping[str, Any] | None = None
+    ) -> NDArray[np.float32]:
+        """Start the next episodes in `rows`, or those of `draws`, and give their observations.
+
+        `given` is what `checked_options` makes of the user's.
+        """
+        count = self.size if isinstance(rows, slice) else len(rows)
+        draws = self.next_draws(count) if draws is None else draws
+        truth, measured = self.world.reset(GivenStarts(draws.keys, given) if given else draws, rows)
         self._reward.reset(truth, rows)
         self.time_limits[rows] = self.episode_steps
         fresh = np.zeros((count, self.observer.state_size))
@@ -88,6 +100,17 @@ class BatchedTask:
             )
         truncated = (self.world.steps >= self.time_limits) & ~outcome.terminated
         return Transition(observation, outcome.reward, outcome.terminated, truncated, truth)
+
+    def frames(self, rows: Iterable[int]) -> list[NDArray[np.uint8]]:
+        """A picture of each of these episodes as it now is."""
+        from bsk_envs.tasks.drawing import draw
+
+        world, period = self.world, self.scenario.timing.control_period
+        truth = world.views()[0]
+        return [
+            draw(truth.map(itemgetter([row])), world.inertia[row], world.steps[row] * period)
+            for row in rows
+        ]
 
     def _observe(self, measured: Measurement, action: Floats) -> NDArray[np.float32]:
         values, self._memory, self._plans = self.observer.fused_observe.on(

@@ -8,7 +8,7 @@ from bsk_envs.dynamics.interface import Dynamics, Span, Start
 from bsk_envs.dynamics.orbit import Orbit
 from bsk_envs.maths import attitude
 from bsk_envs.maths.arrays import Array, Floats, as_numpy, like
-from bsk_envs.maths.draws import ALL, ChosenStarts, Draws, Rows
+from bsk_envs.maths.draws import ALL, ChosenStarts, Draws, GivenStarts, Rows
 from bsk_envs.maths.tracer.recurrence import per_episode, per_step
 from bsk_envs.references.generators import Target, make_generator
 from bsk_envs.scenario.envelope import Effect
@@ -77,6 +77,11 @@ class World:
         else:
             spread = self._in_service("inertia", draws) if self._service["inertia"] else None
             self.inertia[rows] = draw_inertia(self.scenario, draws, spread)
+        if isinstance(draws, GivenStarts):
+            self.inertia[rows] = draws.given.get("inertia", self.inertia[rows])
+            for name, part in vars(parts).items():
+                part[:] = draws.given.get(name, part)
+            parts.q_BN[:] = attitude.nearest(parts.q_BN, target.q_RN)
         losses = self._draw_wheel_losses(draws)
         self.dynamics.reset(rows, Start(state, self.inertia[rows], losses, Orbit.draw_phase(draws)))
         self._torque_errors.reset(rows, draws)

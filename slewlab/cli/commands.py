@@ -96,6 +96,7 @@ def simulate(
     reference_end: ReferenceTime = None,
     quaternion_order: QuaternionOrder = None,
     aem: Annotated[bool, helped("Also write the flown attitude as flown.aem.")] = False,
+    stk: Annotated[bool, helped("Also write it as flown.a, for STK.")] = False,
     envelope: Annotated[bool, helped("Fly under all the envelope's effects together.")] = False,
     overrides: Set = None,
 ) -> None:
@@ -114,6 +115,7 @@ def simulate(
         reference=reference,
         overrides=with_profile(overrides, reference_start, reference_end, quaternion_order),
         aem=aem,
+        stk=stk,
         envelope=envelope,
     )
     terminal.show_table(slewlab.tables.episode_table(trajectory))

@@ -31,7 +31,9 @@ Backend = Annotated[str, helped("basilisk or twin.")]
 Fidelity = Annotated[str, helped("ideal, or high for orbit, friction, noise and latency.")]
 Workers = Annotated[int | None, helped("Processes to use; all cores by default.")]
 AsJson = Annotated[bool, helped("Print JSON alone.", name="--json")]
-ReferenceFile = Annotated[Path | None, helped("Follow the attitude profile in a CSV or AEM file.")]
+ReferenceFile = Annotated[
+    Path | None, helped("Follow the attitude profile in a CSV, AEM or STK file.")
+]
 ReferenceTime = Annotated[str | None, helped("Fly part of the profile; s from its first sample.")]
 QuaternionOrder = Annotated[
     str | None, helped("scalar-first or scalar-last, if headers do not say.")

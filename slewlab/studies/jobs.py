@@ -18,7 +18,15 @@ from slewlab.studies.definition import MAX_JOBS, Study, Variant
 from slewlab.training import plan_run
 
 _LATER_FIELDS = {
-    "reference": ("varied",),
+    "reference": (
+        "varied",
+        "attitude",
+        "euler_sequence",
+        "angle_unit",
+        "time_unit",
+        "segment",
+        "gaps",
+    ),
     "requirements": ("envelope", "gain_margin_db", "delay_margin", "c_code"),
     "observation": ("own",),
     "reward": ("rate_share", "own"),

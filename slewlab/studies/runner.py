@@ -94,7 +94,7 @@ def study(
             return [folder.result(job) for job in jobs]
 
         if loaded.search:
-            run_search(loaded, arms_of(loaded), run)
+            run_search(loaded, arms_of(loaded), run, folder)
         else:
             run(planned)
         result = StudyResult(loaded, folder, list(seen.values()), failures)

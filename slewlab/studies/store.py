@@ -59,6 +59,10 @@ class StudyFolder:
         path = self.run_path(job)
         return self._read(path / RESULT_FILE) if path.exists() else None
 
+    def has_tried(self, job: Job) -> bool:
+        """Whether the job has finished or failed here."""
+        return self.run_path(job).exists() or self._failure_path(job).exists()
+
     def keep(self, job: Job, files: dict[str, bytes]) -> None:
         """Store a finished job."""
         target, scratch = self.run_path(job), self.path / "runs" / ".partial"

@@ -5,6 +5,7 @@ import socket
 from pathlib import Path
 
 from bsk_envs.support.errors import InputError, require_extra
+from bsk_envs.support.files import FOLDER_VARIABLE
 
 HOST = "127.0.0.1"
 
@@ -28,4 +29,8 @@ def ui(port: int = 8080, folder: str | os.PathLike[str] = ".") -> None:
     from slewlab.workbench.page import serve
 
     os.chdir(folder)
-    serve(HOST, port)
+    os.environ[FOLDER_VARIABLE] = os.path.realpath(".")
+    try:
+        serve(HOST, port)
+    finally:
+        del os.environ[FOLDER_VARIABLE]

@@ -8,6 +8,7 @@ from nicegui import ui
 
 from agents.evaluation.rollout import Trajectory
 from bsk_envs.maths import attitude
+from bsk_envs.tasks.drawing import box_sides
 
 _AXIS_COLOURS = ("#d62728", "#2ca02c", "#1f77b4")
 
@@ -18,9 +19,7 @@ class AttitudeView:
     def __init__(self, episodes: Mapping[str, Trajectory]) -> None:
         self._episodes = episodes
         name, first = next(iter(episodes.items()))
-        moments = np.diag(first.inertia)
-        sides = np.sqrt(np.maximum(moments.sum() - 2 * moments, 0.02 * moments.max()))
-        sides = (1.6 * sides / sides.max()).tolist()
+        sides = (1.6 * box_sides(first.inertia)).tolist()
         with ui.scene(340, 300, grid=False, background_color="#f4f6f8") as scene:
             with scene.group() as self._body:
                 scene.box(*sides).material("#d9a441")

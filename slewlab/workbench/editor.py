@@ -14,7 +14,7 @@ from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.task import Reference
 from bsk_envs.scenario.wheel_catalogue import WHEEL_PRESETS
 from bsk_envs.support.errors import InputError
-from bsk_envs.support.files import write_text
+from bsk_envs.support.files import require_inside, write_text
 from slewlab.scenario_file import scenario_text
 from slewlab.workbench.draft import Draft, faults_by_field
 
@@ -88,6 +88,7 @@ class Editor:
             )
             return
         try:
+            require_inside(path)
             if not path.exists():
                 slewlab.new_scenario(path, scenario)
             elif await _confirm(f"Replace {path}? Its comments will be lost."):
@@ -149,12 +150,19 @@ class Editor:
             self._draft.get("reference.commands") or [],
         )
         if kind == "file":
-            self._text("reference.file", "CSV or AEM file")
+            self._text("reference.file", "CSV, AEM or STK file")
             self._choice(
                 "reference.quaternion_order",
                 "Order, if headers do not say",
                 ["scalar-first", "scalar-last"],
             )
+            with ui.grid(columns=2).classes("w-full"):
+                self._text("reference.euler_sequence", "Euler sequence")
+                self._choice("reference.angle_unit", "Their unit", ["deg", "rad"])
+                self._choice("reference.attitude", "Matrix", ["dcm_BN", "dcm_NB"])
+                self._text("reference.time_unit", "Time unit")
+                self._text("reference.segment", "Only segment")
+                self._choice("reference.gaps", "Between segments", ["refuse", "step"])
         if kind == "rates":
             for index in range(len(commands)):
                 with ui.grid(columns="1fr 2fr auto").classes("w-full"):

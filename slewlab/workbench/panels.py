@@ -12,6 +12,7 @@ from nicegui import ui
 
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.support.errors import InputError
+from bsk_envs.support.files import require_inside
 from slewlab.controllers import CLASSICAL
 from slewlab.reports import tables
 from slewlab.workbench import charts, work
@@ -23,7 +24,15 @@ _ALGORITHMS = ["ppo", "apg", "sac", "td3", "td7", "recurrent-ppo", "inverse-mode
 
 def _runs() -> list[str]:
     found = [*Path().glob("*/run.json"), *Path().glob("runs/*/run.json")]
-    return sorted(str(path.parent) for path in found)
+    return sorted(str(path.parent) for path in found if _is_inside(path))
+
+
+def _is_inside(path: Path) -> bool:
+    try:
+        require_inside(path)
+    except InputError:
+        return False
+    return True
 
 
 class _Status:
@@ -174,7 +183,7 @@ class TrainPanel:
     def _redraw(self) -> None:
         """Follow the run that the folder field names, whether it is training or done."""
         path = Path(self._out.value.strip()) / "progress.csv"
-        version = (path, path.stat().st_mtime_ns if path.is_file() else 0)
+        version = (path, path.stat().st_mtime_ns if _is_inside(path) and path.is_file() else 0)
         if version == self._drawn:
             return
         self._drawn, history = version, pd.read_csv(path) if version[1] else None

@@ -12,6 +12,7 @@ import slewlab
 from agents.evaluation.rollout import Trajectory
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.support.errors import ExportError, InputError, ScenarioWarning, SimulationError
+from bsk_envs.support.files import require_inside
 from slewlab.processes import start_worker
 
 EXPECTED_ERRORS = (InputError, SimulationError, ExportError, OSError, BrokenExecutor)
@@ -47,6 +48,7 @@ def simulate(
 
 def train(scenario: Scenario | None, out: str, settings: dict[str, Any], stop: Path) -> None:
     """Start a run, or with no scenario resume one; pause it once the file `stop` exists."""
+    require_inside(out)
     if scenario is None:
         slewlab.resume(out, watcher=lambda _: stop.exists())
     else:
@@ -76,6 +78,7 @@ def verify(
 
 def export(policy: str, c: bool, monitor: bool) -> tuple[dict[str, bytes], list[str]]:
     """The exported files by name, and what the checks found."""
+    require_inside(policy)
     with tempfile.TemporaryDirectory() as folder:
         result = slewlab.export(policy, folder, c=c, monitor=monitor)
         files = {path.name: path.read_bytes() for path in (result.onnx, *result.c_files)}

@@ -156,12 +156,12 @@ def broken(line, text):
         (ROWS[0] + ROWS[1], "two times"),
         ("", "name no quaternion"),
         ("t,a_q0,a_q1,a_q2,a_q3,b_q0,b_q1,b_q2,b_q3\n", "several quaternions"),
-        (aem(ATTITUDE_TYPE="EULER_ANGLE"), "line 10: ATTITUDE_TYPE = EULER_ANGLE is not read"),
+        (aem(ATTITUDE_TYPE="MATRIX"), "line 10: ATTITUDE_TYPE = MATRIX is not read"),
         (aem(QUATERNION_TYPE=""), "no QUATERNION_TYPE"),
         (aem(extra=" 1"), "line 13: expected a time and 4 numbers"),
         (aem().replace("DATA_STOP", ""), "ends before DATA_STOP"),
         (aem(REF_FRAME_B="ICRF"), "one must be the body's frame"),
-        ("<?xml version='1.0'?><aem/>", "keyword form"),
+        ("<?xml version='1.0'?><oem/>", "holds no segment"),
     ],
     ids=lambda value: value[:40] if "\n" not in value else "",
 )
@@ -171,8 +171,8 @@ def test_a_broken_file_is_refused_by_line(read, content, message):
 
 
 def test_a_turning_frame_is_pointed_out(read):
-    with pytest.warns(ScenarioWarning, match="ITRF-97 is not an inertial frame"):
-        read(aem(REF_FRAME_A="ITRF-97"))
+    with pytest.warns(ScenarioWarning, match="LVLH is not an inertial frame"):
+        read(aem(REF_FRAME_A="LVLH"))
 
 
 def test_size_limits(read, tmp_path):

@@ -37,6 +37,10 @@ class FusedFunction:
         self.used = [index for index, row in enumerate(inputs) if needed.intersection(row)] or [0]
         self._inputs = [inputs[index] for index in self.used]
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Machine code belongs to one process, so a copy loads its own from the cache."""
+        return {k: v for k, v in vars(self).items() if not isinstance(v, RowLoop)}
+
     def __call__(self, *inputs: Floats) -> tuple[Floats, ...]:
         """The outputs, given the used inputs."""
         return self.forward(inputs)

@@ -10,7 +10,7 @@ import platform
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import Any, NoReturn
 
 import llvmlite.binding as llvm
 import numba
@@ -65,6 +65,9 @@ class Kernel:
         self.size, self._constants = len(nodes), np.array(writer.constants, dtype)
         address = _compiled(writer.text())[0]
         self.handle = np.array([address, self._constants.ctypes.data, writer.lanes], np.int64)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a kernel holds addresses, and cannot be copied")
 
 
 @numba.njit(cache=True, nogil=True, inline="always")

@@ -1,21 +1,31 @@
-"""Attitude profiles in CSV and TSV: finding the time and the quaternion among the columns."""
+"""Attitude profiles in CSV and TSV: finding the time and the attitude among the columns."""
 
+import math
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bsk_envs.references.profiles.clock import read_times
+from bsk_envs.references.profiles import forms
+from bsk_envs.references.profiles.basis import Basis
+from bsk_envs.references.profiles.clock import read_clock
+from bsk_envs.references.profiles.headings import TIME, Group, attitude_groups, words
 from bsk_envs.references.profiles.profile import Profile
-from bsk_envs.support.delimited import HEADER_LINES, Line, opening_lines, read_columns, to_number
-from bsk_envs.support.errors import InputError
+from bsk_envs.references.profiles.time_units import SECONDS_PER
+from bsk_envs.scenario.task import Reference
+from bsk_envs.support.delimited import (
+    HEADER_LINES,
+    Columns,
+    Line,
+    opening_lines,
+    quote_timestamps,
+    read_columns,
+    to_number,
+)
+from bsk_envs.support.errors import InputError, require_known
 
-_TIME = re.compile(r"time|zeit|epoch|date|utc|elapsed|\b(t|s|secs?|seconds|m?jd|met|ts)\b")
-_PART = re.compile(r"(.*?) ?([0-4wxyz])")
-_IS_QUATERNION = re.compile(r"^$|quat|orientation|attitude|(^| )q( |$)")
-_ORDERS = {"wxyz": "named", "0123": "scalar-first", "1234": "scalar-last"}
+_WIDTHS = {"quaternion": 4, "mrp": 3, "dcm": 9, "euler": 3}
 
 
 @dataclass(frozen=True)
@@ -23,101 +33,162 @@ class _Layout:
     line: Line
     time: list[int]
     """One column, or a date's and a clock's."""
-    quaternion: list[int]
-    order: str | None
+    attitude: Group
     has_header: bool = True
 
 
-def read_table(text: str, source: str, order: str | None, columns: Sequence[str] | None) -> Profile:
+def read_table(
+    text: str,
+    source: str,
+    order: str | None,
+    columns: Sequence[str] | None,
+    options: Reference = Reference(),  # noqa: B008
+) -> Profile:
     """The profile in a table. `order` settles numbered or unknown headers, not named ones."""
-    layout = _find_layout(text, source, columns)
-    order = "scalar-first" if layout.order == "named" else order or layout.order
-    if order is None:
-        shown = ", ".join(layout.line.cells[index][:20] for index in layout.quaternion)
-        raise InputError(
-            f"{source}, line {layout.line.number}: nothing says which of {shown} is the scalar "
-            "part. Add --quaternion-order scalar-first or scalar-last."
-        )
-    wanted = [*layout.time, *layout.quaternion]
+    text, form = quote_timestamps(text), options.attitude and options.attitude.partition("_")[0]
+    layout = _find_layout(
+        text, source, columns, form or ("euler" if options.euler_sequence else None)
+    )
+    wanted = [*layout.time, *layout.attitude.columns]
     table = read_columns(text, source, layout.line, wanted, layout.has_header)
+    headings = [
+        f"{layout.line.cells[index] * layout.has_header} {f'({unit})' * bool(unit.strip('- '))}"
+        for index, unit in zip(wanted, table.units or [""] * len(wanted), strict=True)
+    ]
     if len(layout.time) == 2:
         stamps = [f"{date} {clock}" for date, clock in zip(*table.cells[:2], strict=True)]
-        table = replace(table, cells=[stamps, *table.cells[2:]])
-    times, epoch = read_times(table, layout.line.cells[layout.time[0]] * layout.has_header)
-    q_RN = np.column_stack([table.numbers(column) for column in range(1, 5)])
-    return Profile(table, times, q_RN if order == "scalar-first" else np.roll(q_RN, 1, 1), epoch)
+        table, headings = replace(table, cells=[stamps, *table.cells[2:]]), headings[1:]
+    if options.time_unit:
+        require_known("reference.time_unit", options.time_unit.lower(), SECONDS_PER)
+    system = next(
+        (
+            x
+            for x in ("TAI", "GPS", "TT", "TDB")
+            if x.lower() in re.findall(r"[a-z]+", headings[0].lower())
+        ),
+        "UTC",
+    )
+    unit = SECONDS_PER.get((options.time_unit or "").lower())
+    times, basis = read_clock(table, Basis(time_system=system), headings[0], unit)
+    basis = basis if basis.origin else replace(basis, offset=0.0)  # a bare number has no date
+    try:
+        attitudes = _attitudes(table, layout.attitude, headings[1:], order, options)
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{source}, line {layout.line.number}: {error}.") from None
+    return Profile(table, times, attitudes.quaternions, basis.origin, attitudes.rounding, basis)
 
 
-def _find_layout(text: str, source: str, columns: Sequence[str] | None) -> _Layout:
-    lines = list(opening_lines(text))
+def _attitudes(
+    table: Columns, group: Group, headings: list[str], order: str | None, options: Reference
+) -> forms.Attitudes:
+    """ValueError for what the file leaves open, and only the user can say."""
+    values = np.column_stack([table.numbers(1 + k) for k in range(len(group.columns))])
+    if group.form == "mrp":
+        return forms.from_mrps(values)
+    if group.form == "quaternion":
+        if not (order := "scalar-first" if group.settled == "named" else order or group.settled):
+            shown = ", ".join(each.strip()[:20] for each in headings if each.strip()) or "the four"
+            raise ValueError(
+                f"nothing says which of {shown} is the scalar part. Add --quaternion-order "
+                "scalar-first or scalar-last"
+            )
+        return forms.from_quaternions(values, order == "scalar-last")
+    if group.form == "dcm":
+        if not (direction := options.attitude or group.settled):
+            raise ValueError(
+                "nothing says which way the matrix turns. Add --set reference.attitude=dcm_BN if "
+                "it takes inertial components to the body's, or else dcm_NB"
+            )
+        return forms.from_dcms(table, values, direction == "dcm_NB")
+    in_heading = re.search(r"euler\D?([123]{3}|[xyz]{3})", headings[0].lower())
+    if not (sequence := options.euler_sequence or (in_heading and in_heading[1])):
+        raise ValueError(
+            "Euler angles need their sequence. Add --set reference.euler_sequence=321 for yaw, "
+            "then pitch, then roll, each about the axes as they have turned"
+        )
+    axes = forms.euler_axes(sequence)
+    if group.settled:
+        if len(set(axes)) < 3:
+            raise ValueError(f"roll, pitch and yaw are about three axes, and {sequence} is not")
+        values = values[:, [*map("XYZ".index, axes)]]
+    units = {options.angle_unit} if options.angle_unit else set(map(_angle_unit, headings))
+    if units not in ({"deg"}, {"rad"}):
+        raise ValueError("the angles need one unit. Add --set reference.angle_unit=deg, or rad")
+    return forms.from_angles(axes, values, math.pi / 180 if units == {"deg"} else 1.0)
+
+
+def _angle_unit(heading: str) -> str | None:
+    found = re.search(
+        r"(?<![a-zμµ])(deg|rad)(rees?|ians?)?(?![a-z])", heading.lower().replace("°", " deg")
+    )
+    return found[1] if found else None
+
+
+def _find_layout(
+    text: str, source: str, columns: Sequence[str] | None, form: str | None
+) -> _Layout:
+    lines, width = list(opening_lines(text)), _WIDTHS[form or "quaternion"]
     for line in lines:
-        layout = _as_named(line, columns) if columns else _as_headed(line, source)
+        layout = _as_named(line, columns, form) if columns else _as_headed(line, source, form)
         if layout:
+            if len(layout.attitude.columns) != _WIDTHS[layout.attitude.form]:
+                raise InputError(
+                    f"{source}: reference.columns must name the time and {width} more; for another "
+                    "form than a quaternion, set reference.attitude."
+                )
             return layout
     if columns:
         raise InputError(f"{source}: no header holds all of reference.columns, {list(columns)}.")
     for line in lines:
-        if len(line.cells) >= 5 and np.isfinite([to_number(c) for c in line.cells[1:5]]).all():
-            if any(line.cells[5:]):
+        values = [to_number(cell) for cell in line.cells[1 : 1 + width]]
+        if len(values) == width and np.isfinite(values).all():
+            if any(line.cells[1 + width :]):
                 break
-            return _Layout(line, [0], [1, 2, 3, 4], None, has_header=False)
+            return _bare(lines, line, Group(form or "quaternion", [*range(1, 1 + width)]))
     raise InputError(
-        f"{source}: the first {HEADER_LINES} lines name no quaternion. Head the columns t, q0, q1, "
-        "q2, q3 or t, qx, qy, qz, qw, or name yours with --set 'reference.columns=[...]'."
+        f"{source}: the first {HEADER_LINES} lines name no quaternion, MRP, direction cosines or "
+        "Euler angles. Head the columns t, q0, q1, q2, q3 or t, qx, qy, qz, qw, or name yours with "
+        "--set 'reference.columns=[...]'."
     )
 
 
-def _words(heading: str) -> str:
-    """A heading in lower case, without its unit or punctuation."""
-    bare = re.sub(r"[(\[][^\d\])]*[)\]]", " ", heading.lower())
-    return " ".join(re.findall(r"[^\W_]+", bare))
+def _bare(lines: list[Line], first: Line, group: Group) -> _Layout:
+    """Columns known by place alone. Headings above them may still hold units."""
+    shape = (first.delimiter, len(first.cells))
+    above = [x for x in lines if x.number < first.number and (x.delimiter, len(x.cells)) == shape]
+    above = [x for x in above if x.number >= first.number - 2 and not x.cells[0].startswith("#")]
+    return _Layout(above[0] if above else first, [0], group, has_header=bool(above))
 
 
-def _as_named(line: Line, columns: Sequence[str]) -> _Layout | None:
+def _as_named(line: Line, columns: Sequence[str], form: str | None) -> _Layout | None:
     names = [cell.lower() for cell in line.cells]
     if not all(column.strip().lower() in names for column in columns):
         return None
     time, *parts = (names.index(column.strip().lower()) for column in columns)
-    groups = _quaternions([cell if i in parts else "?" for i, cell in enumerate(line.cells)])
-    return _Layout(line, [time], *next(iter(groups.values()), (parts, None)))
+    groups = attitude_groups([x if k in parts else "?" for k, x in enumerate(line.cells)], form)
+    return _Layout(line, [time], next(iter(groups.values()), Group(form or "quaternion", parts)))
 
 
-def _as_headed(line: Line, source: str) -> _Layout | None:
-    groups = _quaternions(line.cells)
+def _as_headed(line: Line, source: str, form: str | None) -> _Layout | None:
+    groups = attitude_groups(line.cells, form)
     if not groups or (line.delimiter == " " and re.search("[,;]", "".join(line.cells))):
         return None
     if line.delimiter == " " and line.cells[0] == "#":
-        return _as_headed(replace(line, cells=line.cells[1:]), source)
-    if len(groups) > 1 and "q bn" not in groups:  # trajectory.csv: follow what was flown
+        return _as_headed(replace(line, cells=line.cells[1:]), source, form)
+    flown = [group for stem, group in groups.items() if stem.endswith(" bn")]  # as trajectory.csv
+    if len(groups) > 1 and len(flown) != 1:
+        kind = next(iter(groups.values())).form
         raise InputError(
-            f"{source}, line {line.number}: several quaternions ({', '.join(groups)}). Name the "
+            f"{source}, line {line.number}: several {kind}s ({', '.join(groups)}). Name the "
             "time column and one of them with --set 'reference.columns=[...]'."
         )
-    parts, order = groups.get("q bn") or next(iter(groups.values()))
-    names = [_words(cell) for cell in line.cells]
+    group, names = (*flown, *groups.values())[0], [words(cell) for cell in line.cells]
     if "date" in names and "time" in names:
-        return _Layout(line, [names.index("date"), names.index("time")], parts, order)
-    others = [index for index, name in enumerate(names) if index not in parts and name]
-    times = [index for index in others if _TIME.search(names[index])] or others
+        return _Layout(line, [names.index("date"), names.index("time")], group)
+    others = [index for index, name in enumerate(names) if index not in group.columns and name]
+    times = [index for index in others if TIME.search(names[index])] or others
     if len(others) != 1 and times is others:
         raise InputError(f"{source}, line {line.number}: no time column; head one 't' or 'time'.")
-    return _Layout(line, times[:1], parts, order)
-
-
-def _quaternions(headings: Sequence[str]) -> dict[str, tuple[list[int], str | None]]:
-    """Each whole set of components by its stem: their columns, and what their names imply."""
-    found: dict[str, dict[str, int]] = defaultdict(dict)
-    for index, heading in enumerate(headings):
-        match = _PART.fullmatch(_words(heading))
-        if match and _IS_QUATERNION.search(match[1]) and (match[1] or match[2].isalpha()):
-            found[match[1]].setdefault(match[2], index)
-    groups: dict[str, tuple[list[int], str | None]] = {}
-    for stem, parts in found.items():
-        for suffixes, order in _ORDERS.items():
-            if set(suffixes) == set(parts):
-                columns = [parts[suffix] for suffix in suffixes]
-                # An array's elements are numbered whichever the scalar is.
-                is_index = bool(re.search(r"[\[(]\d", headings[columns[0]]))
-                is_plain = re.search(r"(^| )q( bn| rn)?$", stem) and not is_index
-                groups[stem] = (columns, order if is_plain or order == "named" else None)
-    return groups
+    return _Layout(line, times[:1], group)
