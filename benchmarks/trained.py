@@ -26,7 +26,7 @@ from slewlab.controllers import resolve
 from slewlab.wording import number, percent
 
 SPACECRAFT = Path(__file__).parent / "spacecraft"
-_UNSEEN_SEED = 2027
+_UNSEEN_SEED = 2028
 """Draw afresh after any change that is made with these spacecraft in view."""
 _SLEW = ("converged", "settling_s")
 

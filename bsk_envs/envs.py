@@ -1,5 +1,6 @@
 """Gymnasium's two faces of a batched task."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -168,10 +169,11 @@ class AttitudeVectorEnv(VectorEnv):
         self.scenario = with_own(load_scenario(scenario, overrides), costs, observations)
         self.num_envs, self.render_mode = num_envs, render_mode
         self.task = task = BatchedTask(self.scenario, num_envs, backend)
+        self._time_limit = math.inf
         if max_episode_steps not in (None, -1):  # Gymnasium's two ways to say that there is none
             if not isinstance(max_episode_steps, int | np.integer) or max_episode_steps < 1:
                 raise InputError(f"max_episode_steps must be 1 or more, got {max_episode_steps!r}.")
-            task.episode_steps = min(task.episode_steps, max_episode_steps)
+            self._time_limit = max_episode_steps
         self.single_observation_space, self.single_action_space = spaces_of(task)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
@@ -232,6 +234,7 @@ class AttitudeVectorEnv(VectorEnv):
         step = self.task.step(actions)
         angle, rate = self._errors.on(*step.truth.arrays())
         errors = {"angle_error": angle[:, 0], "rate_error": rate[:, 0]}
+        step.truncated |= self.task.world.steps >= self._time_limit
         if is_waiting:
             step.reward[waiting] = step.terminated[waiting] = step.truncated[waiting] = 0
         self._ended, restarting, infos = step.terminated | step.truncated, waiting, {}

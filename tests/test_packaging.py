@@ -5,6 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
+from bsk_envs.support.errors import InputError, require_extra
+
 ROOT = Path(__file__).parent.parent
 PACKAGES = ("agents", "bsk_envs", "flight_export", "slewlab")
 
@@ -37,3 +41,9 @@ def test_a_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
         [*line, "--episodes", "2", "--json"], cwd=site / "bin", env=environment
     )
     assert json.loads(printed)["controllers"]["pretrained"]["convergence"] == 1
+
+
+def test_a_missing_extra_is_named_by_its_own_packages():
+    with pytest.raises(InputError, match=r'-m pip install "casadi[<>=,.\d]+"$') as caught:
+        require_extra("not_installed", "optimal", "--optimal")
+    assert sys.executable in str(caught.value)

@@ -1,5 +1,6 @@
 """The braking-curve law: navigation, then guidance, then a rate loop within every limit."""
 
+import math
 from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
@@ -40,6 +41,8 @@ _MOST_GYROSCOPIC = 0.8
 """The share of the torque that may go to ω × H before the rate error gets any."""
 _PAST_THE_CAP = 1.5
 """A curve further past the rate cap than this would leave a nudge no way to slow the body."""
+_OVERSPEED_FROM, _OVERSPEED_GAIN = 1.005, 40.0
+"""Past this share of the rate cap, each further 2.5 % halves the rate that is asked for."""
 _NO_LIMIT = 1e3
 
 
@@ -70,6 +73,8 @@ class BrakingLaw:
             navigator=self._navigator.state_size, guidance=self._guidance.state_size
         )
         self.state_size, self.plan_layout = self._layout.size, self._guidance.plan
+        fastest = math.sqrt(math.pi * model.scales.acceleration.max())
+        self._may_overspeed = (scenario.task.rate_limit or math.inf) < fastest
         self._wheel_room = max(
             scenario.monitor.wheel_speed - _WHEEL_MARGIN, 0.5 * scenario.monitor.wheel_speed
         )
@@ -103,6 +108,10 @@ class BrakingLaw:
         furthest = blend(plan.overreach, plan.omega, wanted)
         furthest = no_longer_than(furthest, gains.top_rate)
         wanted = blend(1 / plan.overreach, plan.omega, furthest)
+        if self._may_overspeed:
+            # Where ω × H takes all the torque, the rate creeps up unless slowing comes first.
+            excess = greater(norm(plan.omega) / gains.top_rate - _OVERSPEED_FROM, 0.0)
+            wanted = wanted / (1 + _OVERSPEED_GAIN * excess)
         if len(model.max_speed):
             wanted = wanted * self._wheel_allowance(wanted, plan)
 

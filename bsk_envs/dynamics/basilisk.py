@@ -211,6 +211,11 @@ class Simulation:
         for wheel, fields in zip(self._wheels, wheels, strict=True):
             for name, value in fields.items():
                 setattr(wheel, name, value)
+        self._weigh()
+
+    def _weigh(self) -> None:
+        """Without this, a bare hub would fly its next step with the inertia that it had before."""
+        self.body.updateSCMassProps(self.now / 1e9)
 
     def _every_state(self) -> list[Any]:
         angles = [] if self._wheel_angles is None else [self._wheel_angles]
@@ -238,6 +243,7 @@ class Simulation:
             position, velocity = self._orbit.position_velocity(start.orbit_phase[index, None])
         self._position.setState(position.T.tolist())
         self._velocity.setState(velocity.T.tolist())
+        self._weigh()
 
     def advance(self, motor: list[float], outside: list[float], duration: float) -> list[float]:
         """Hold the torques [N·m] for `duration` s; return σ_BN, ω_BN_B, wheel speeds, η and η'."""

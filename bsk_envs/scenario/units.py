@@ -19,6 +19,7 @@ _SPELLINGS = (
     (r"^[(\[]([^()]*)[)\]]$", r"\1"),
     (r"(?<=[^\W\d])\.?[-.](?=[^\W\d])|(?<=\d)[-.](?=[^\W\d])", "*"),
     (r"\.$", ""),
+    (r"\blbm\b", "lb"),
     (
         r"(?<![^\W\d])([mckuµμ]?N)([cm]?m)(s|sec)?(?![^\W\d])",
         lambda x: "*".join(filter(None, x.groups())),
@@ -32,7 +33,6 @@ _SPELLINGS = (
     (r"(?i)^(?:(?:1|r|u|tr)?\s*/\s*min|min\^-1)$|\brpm\b", "rpm"),
     (r"(?i)\bkrpm\b", "kilorevolutions_per_minute"),
     (r"\b(?:revs?|rot)\b", "revolution"),
-    (r"\blbm\b", "lb"),
     (r"\bper\b", "/"),
     (r"\bdps\b", "deg/s"),
     (r"\bton\b", "ambiguous"),
@@ -88,7 +88,9 @@ def _factor(unit: str, si_unit: str) -> float:
     wanted, is_known = si_unit or "a plain ratio", False
     si_factor, si_root = _root(si_unit)
     # Per radian or not, a torque over a rate is the same thing. So is one over an acceleration.
-    roots = [si_root, *[_root(f"{si_unit}/rad")[1]] * (si_unit in ("N*m*s", "kg*m^2"))]
+    roots = [si_root]
+    if si_unit in ("N*m*s", "kg*m^2"):
+        roots.append(_root(f"{si_unit}/rad")[1])
     for spelled in [unit, unit.lower()] if unit.isupper() else [unit]:
         for pattern, replacement in _SPELLINGS:
             spelled = re.sub(pattern, replacement, spelled[:100])  # type: ignore[call-overload]

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from scipy.linalg import expm
 
 import slewlab
@@ -135,3 +136,13 @@ def test_ringing_modes_are_cancelled_across_a_whole_period_of_delay():
     scenario = together(load_scenario("envisat-flex", {"timing.integration_step": 0.25}), "full")
     law = Braking(scenario, {"share": 0.98, "horizon": 1.47, "reserve": 0.7})
     assert fly(scenario, law, DRAWS, "twin")["held"].all()
+
+
+def test_no_nudge_takes_a_body_with_full_wheels_past_its_rate_limit(skewed):
+    changes = {"spacecraft.inertia": [1.2, 3.0, 2.6], "task.rate_limit": 0.08, "task.tumble": 0}
+    scenario = alone(skewed.with_overrides(changes | {"observation.name": "guided"}), "momentum")
+    actor = Actor(ActorSpec(inputs=Observer(scenario).size, hidden=(), activation="tanh"))
+    actor.silence()
+    actor.network[0].bias.data[:] = torch.tensor([0.9, -0.9, 0.3])
+    metrics = fly(scenario, Policy(scenario, actor), Draws.of_episodes(0, range(200)), "twin", 80)
+    assert np.radians(metrics["peak_rate_deg_s"].max()) < 0.08

@@ -15,6 +15,9 @@ WHEELS = "".join(
 OWN = f'extends = "innocube"\n\n[spacecraft]\ninertia = [0.05, 0.06, 0.02]\n\n{WHEELS}'
 
 
+POUND, INCH, GRAVITY = 0.45359237, 0.0254, 9.80665
+
+
 def load_text(folder, text, encoding="utf-8"):
     path = folder / "own.toml"
     path.write_bytes(text.encode(encoding))
@@ -36,6 +39,27 @@ def load_text(folder, text, encoding="utf-8"):
         ("36 arcsec", "rad", math.radians(0.01)),
         ("3 %", "", 0.03),
         ("1e-3", "s", 1e-3),
+        ("1 lb-in^2", "kg*m^2", POUND * INCH**2),
+        ("1 pounds * square inches", "kg*m^2", POUND * INCH**2),
+        ("1 (POUND * INCH^2)", "kg*m^2", POUND * INCH**2),
+        ("1 lbm·ft²", "kg*m^2", POUND * 144 * INCH**2),
+        ("1 slug-ft2", "kg*m^2", POUND * GRAVITY * 12 * INCH),
+        ("1 oz-in-sec²", "kg*m^2", POUND * GRAVITY * INCH / 16),
+        ("5 grams * square millimeters", "kg*m^2", 5e-9),
+        ("1.2×10⁻⁵ kg.m2", "kg*m^2", 1.2e-5),
+        ("4 oz-in", "N*m", POUND * GRAVITY * INCH / 4),
+        ("1 in.-lb.", "N*m", POUND * GRAVITY * INCH),
+        ("1 ft-lbf", "N*m", POUND * GRAVITY * 12 * INCH),
+        ("1 kgf·cm", "N*m", GRAVITY / 100),
+        ("2 Ncm", "N*m", 0.02),
+        ("6000 rev/min", "rad/s", 200 * math.pi),
+        ("6 000 min⁻¹", "rad/s", 200 * math.pi),
+        ("6000 1/min", "rad/s", 200 * math.pi),
+        ("3600 deg/hr", "rad/s", math.radians(1)),
+        ("2 dps", "rad/s", math.radians(2)),
+        ("1e-7 Nms/rad", "N*m*s", 1e-7),
+        ("3 Nm/(rad/s)", "N*m*s", 3),
+        ("1 mNm/krpm", "N*m*s", 3e-5 / math.pi),
     ],
 )
 def test_units(text, unit, expected):
@@ -135,3 +159,21 @@ def test_bad_set(change, message):
 def test_too_short_an_episode_is_warned_of():
     with pytest.warns(ScenarioWarning, match="timing.duration"):
         warn_if_infeasible(load_scenario("largesat", {"timing.duration": 50}))
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "unit", "message"),
+    [
+        ("spacecraft.wheels.0.max_speed", 6000, "rad/s", '57,000 rpm. For rpm, write "6000 rpm"'),
+        ("spacecraft.wheels.1.max_torque", 4, "Nm", '"4 mNm"'),
+        ("requirements.angle", 1, "rad", '"1 deg"'),
+        ("task.rate_limit", 3, "rad/s", '"3 deg/s"'),
+        ("spacecraft.inertia", [42700, 42700, 6800], "kg*m^2", "no 4 kg body.*in kg·mm²"),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_bare_number_that_is_absurd_in_si_is_pointed_out(path, value, unit, message):
+    with pytest.warns(UserWarning, match=message):
+        bare = load_scenario("innocube", {path: value})
+    meant = [f"{x} {unit}" for x in value] if isinstance(value, list) else f"{value} {unit}"
+    assert load_scenario("innocube", {path: meant}) == bare

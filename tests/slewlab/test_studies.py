@@ -1,8 +1,10 @@
 import subprocess
 import sys
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
+import optuna
 import pandas as pd
 import psutil
 import pytest
@@ -112,7 +114,7 @@ def test_a_failing_job_is_reported_and_the_others_finish(folder, cli):
     assert len(list(Path("out/runs").glob("*twice*/first-stage/run.json"))) == 1
 
 
-def test_a_search_asks_for_the_same_trials_again(folder):
+def test_a_search_asks_for_the_same_trials_again(folder, monkeypatch):
     search = "[search]\ntrials = 4\nbatch = 2\n"
     search += "space.gamma = { low = 0.8, high = 0.99 }\nspace.hidden = [[8], [4, 4]]"
     (folder / "s.toml").write_text(FREE + search)
@@ -122,5 +124,13 @@ def test_a_search_asks_for_the_same_trials_again(folder):
     assert first.table["gamma"].nunique() == len(kept) == 4
     slewlab.study(folder / "s.toml", folder / "out")
     assert finished(folder / "out") == kept
+    # Another version of Optuna shares the random first trials, and then asks for others.
+    other = partial(optuna.samplers.TPESampler, n_ei_candidates=3)
+    monkeypatch.setattr(optuna.samplers, "TPESampler", other)
+    again = slewlab.study(folder / "s.toml", folder / "out", workers=1)
+    assert (finished(folder / "out"), set(again.table["gamma"])) == (
+        kept,
+        set(first.table["gamma"]),
+    )
     with pytest.raises(InputError, match="holds the study 's'"):
         slewlab.study(folder / "grid.toml", folder / "out")

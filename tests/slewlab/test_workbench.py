@@ -3,13 +3,17 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import partial
 
 import psutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import slewlab
+from bsk_envs.support.files import FOLDER_VARIABLE
 from flight_export.runtime import OnnxPolicy
+from slewlab.workbench import work
+from slewlab.workbench.draft import Draft
 
 expect.set_options(timeout=120_000)
 QUIET = [
@@ -53,6 +57,38 @@ def test_only_our_own_page_may_talk_to_it(server, wait_for):
     assert answer(socket, Origin="http://elsewhere.example", **upgrade).status == 403
 
 
+def test_no_field_or_link_leads_out_of_the_folder(tmp_path, monkeypatch):
+    inside, outside = tmp_path / "in", tmp_path / "out"
+    (inside / "run").mkdir(parents=True), outside.mkdir()
+    slewlab.new_scenario(outside / "s.toml")
+    (outside / "p.csv").write_text("t,q0,q1,q2,q3\n0,1,0,0,0\n9,1,0,0,0\n")
+    (outside / "r.toml").write_text("steps = 1")
+    shutil.copy(slewlab.pretrained_path("innocube"), outside / "p.onnx")
+    (inside / "link").symlink_to(outside)
+    (inside / "run" / "policy.safetensors").symlink_to(outside / "p.onnx")
+    (inside / "child.toml").write_text('extends = "../out/s.toml"')
+    monkeypatch.chdir(inside)
+    monkeypatch.setenv(FOLDER_VARIABLE, str(inside.resolve()))
+    scenario = slewlab.load_scenario("innocube")
+    uses = [partial(slewlab.load_scenario, "child.toml"), partial(work.export, "run", False, False)]
+    for way in ("../out", str(outside), "link"):
+        draft = Draft(scenario)
+        draft.put("reference", {"kind": "file", "file": f"{way}/p.csv"})
+        uses += [
+            draft.scenario,
+            partial(slewlab.load_scenario, f"{way}/s.toml"),
+            partial(work.simulate, scenario, [f"{way}/p.onnx+monitor"], 0, "twin", "ideal"),
+            partial(work.verify, scenario, f"{way}/p.onnx", "twin", 1),
+            partial(work.export, f"{way}/p.onnx", False, False),
+            partial(work.train, scenario, f"{way}/run", {}, inside / "stop"),
+            partial(work.train, scenario, "new", {"recipe": f"{way}/r.toml"}, inside / "stop"),
+        ]
+    for use in uses:
+        with pytest.raises(slewlab.InputError, match="the workbench's folder"):
+            use()
+    assert len(list(outside.iterdir())) == 4
+
+
 def test_edit_simulate_train_and_export(server, tmp_path, wait_for):
     process, port = server
     wait_for(psutil.Process(process.pid).net_connections)
@@ -76,6 +112,12 @@ def test_edit_simulate_train_and_export(server, tmp_path, wait_for):
         press("Save")
         expect(page.get_by_text("Saved mine.toml")).to_be_visible()
         assert slewlab.load_scenario(tmp_path / "mine.toml").spacecraft.inertia[1][1] == 0.035
+
+        for button in ("Save", "Open"):
+            page.get_by_label("Scenario file").fill(f"../{button}.toml")
+            press(button)
+            expect(page.get_by_text(f"../{button}.toml: is outside")).to_be_visible()
+        assert not (tmp_path.parent / "Save.toml").exists()
 
         press("Run")
         expect(page.locator(".legendtext")).to_have_text(["pretrained", "braking"])

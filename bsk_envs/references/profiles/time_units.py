@@ -26,12 +26,15 @@ _QUALIFIER = re.compile(
     r"|relative|abs|absolute|mission|obc|obt|onboard|board|sc|local|offset|value|tag|in|ref|modified"
     r"|float|double|meas|measured|system|sys|boot|raw"
 )
-_COUNTS = re.compile(r"(tick|frame|step|sample|count|counter|index|cycle|orbit|year|month)s?")
+_JOINED = "time|stamp|zeit|elapsed|epoch|sim"
+_COUNTS = re.compile(
+    r"(tick|frame|step|sample|count|counter|index|cycle|orbit|year|month|.+sec(ond)?)s?"
+)
 
 
 def seconds_per_unit(heading: str) -> float | None:
     """The seconds in a heading's unit, or None if it names none. ValueError if it is unknown."""
-    text = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", " ", unicodedata.normalize("NFKC", heading)).casefold()
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", unicodedata.normalize("NFKC", heading)).casefold()
     bracketed = " ".join(re.findall(r"[(\[{<]([^)\]}>]*)", text))
     if units := _units(_words(bracketed), is_after_name=True):
         return _only(units)
@@ -49,7 +52,7 @@ def _units(words: list[str], is_after_name: bool) -> set[float]:
     units = set()
     for word in words:
         joined = re.fullmatch(
-            r"[a-z]*?(?:time|stamp|zeit|elapsed|epoch)(?!stamp)(?:in)?(.+)|t(.+s|sec|min|hr)", word
+            rf"[a-z]*?(?:{_JOINED})(?!{_JOINED})(?:in)?(.+)|(?:t|in)(.+s|sec|min|hr)", word
         )
         unit = word if word in SECONDS_PER or not joined else joined[1] or joined[2]
         if _QUALIFIER.fullmatch(word) or _QUALIFIER.fullmatch(unit):
