@@ -197,7 +197,7 @@ def against_release() -> str:
         "`apg`, the default: guided, across the envelope": ("apg tuned", "apg tuned"),
         **{f"`{name}`, twin, 4,096 envs": (f"twin {name}",) * 2 for name in _TWINS},
     }
-    found = [side_by_side(list(cases.values()), cores) for cores in (1, 2)]  # type: ignore[arg-type]
+    found = [side_by_side(list(cases.values()), cores) for cores in (1, 2)]
     rows = [
         [label, *(x for a, b, ratio in own for x in (number(a), number(b), f"{ratio:.2f}"))]
         for label, *own in zip(cases, *found, strict=True)

@@ -33,7 +33,7 @@ def main(out: Path, steps: int) -> slewlab.Comparison:
     stock = PPO("MlpPolicy", env, seed=0).learn(steps)
 
     scenario = slewlab.with_own("innocube", **own)  # that of the env
-    controllers = {"apg": ours, "stock PPO": stock, "braking": "braking"}
+    controllers: dict[str, Any] = {"apg": ours, "stock PPO": stock, "braking": "braking"}
     comparison = slewlab.compare(scenario, controllers, out, episodes=20)
     slewlab.export(ours)
     slewlab.export(stock, out / "stock", scenario=scenario)

@@ -93,7 +93,7 @@ def _factor(unit: str, si_unit: str) -> float:
         roots.append(_root(f"{si_unit}/rad")[1])
     for spelled in [unit, unit.lower()] if unit.isupper() else [unit]:
         for pattern, replacement in _SPELLINGS:
-            spelled = re.sub(pattern, replacement, spelled[:100])  # type: ignore[call-overload]
+            spelled = re.sub(pattern, replacement, spelled[:100])
         for reading in (spelled, re.sub(*_AS_FORCES, spelled)):
             if len(reading) <= 60 and _UNIT.fullmatch(reading):
                 with suppress(Exception):  # pint's parser raises many unrelated types

@@ -83,16 +83,15 @@ class _MovedModules:
         present = ALIASES.get(name, f"{ALIASES[package]}.{last}" if package in ALIASES else "")
         if not present or importlib.util.find_spec(present) is None:
             return None
-        spec = ModuleSpec(name, self)  # type: ignore[arg-type]
-        spec.loader_state = present
-        return spec
+        return ModuleSpec(name, self, origin=present)  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
         assert module.__spec__
-        sys.modules[module.__name__] = importlib.import_module(module.__spec__.loader_state)
+        assert module.__spec__.origin
+        sys.modules[module.__name__] = importlib.import_module(module.__spec__.origin)
 
 
 sys.meta_path.insert(0, _MovedModules())

@@ -50,6 +50,8 @@ class Columns:
     def numbers(self, column: int) -> NDArray[np.float64]:
         """A column of finite numbers, with decimal points or commas."""
         cells = self.cells[column]
+        if mark := self._thousands_mark(column):
+            cells = [cell.replace(mark, "") for cell in cells]
         try:
             values = np.array(cells, float)
         except ValueError:
@@ -59,6 +61,17 @@ class Columns:
             found = f"'{cells[row]:.40}'" if cells[row].strip() else "an empty cell"
             raise self.fault(row, f"expected a finite number, found {found}.")
         return values
+
+    def _thousands_mark(self, column: int) -> str | None:
+        """In a column of whole numbers such as 2,000, the mark that the others do not use."""
+        cells, others = self.cells[column], [x for k, x in enumerate(self.cells) if k != column]
+        for mark, decimal in (",.", ".,"):
+            is_grouped = re.compile(rf"\s*[-+]?(0|[1-9]\d{{0,2}}([{mark}]\d{{3}})*)\s*").fullmatch
+            if all(map(is_grouped, cells)) and any(mark in cell for cell in cells):
+                beside = [cell for each in others for cell in each[:HEADER_LINES]]
+                if any(re.fullmatch(rf"\s*[-+]?\d*[{decimal}]\d+\s*", cell) for cell in beside):
+                    return mark
+        return None
 
 
 def to_number(cell: str) -> float:

@@ -69,6 +69,10 @@ SPELLINGS = {
     "sign flips": table(q=Q * np.where(np.arange(len(Q)) % 3, 1, -1)[:, None]),
     "spaces": table("# t q0 q1 q2 q3", sep="   "),
     "milliseconds": table("t (ms),q0,q1,q2,q3", time=lambda t: str(1000 * t)),
+    "thousands": table("t (ms),q0,q1,q2,q3", time=lambda t: f'"{1000 * t:,.0f}"'),
+    "german thousands": table("t (ms);q0;q1;q2;q3", time=lambda t: f"{1000 * t:_.0f}", sep=";")
+    .replace(".", ",")
+    .replace("_", "."),
     "unix ms": table(time=lambda t: str(int(1.9e12 + 1000 * t))),
     "iso": table(time=lambda t: (START + timedelta(seconds=t)).isoformat()),
     "dotted date": table(time=dated("%d.%m.%Y %H:%M:%S.%f")),

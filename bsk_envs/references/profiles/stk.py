@@ -130,11 +130,11 @@ def _split(text: str, source: str) -> tuple[dict[str, tuple[int, str]], Columns]
         raise InputError(f"{source}: no END Attitude; it is cut short, or is no attitude file.")
     if not rows:
         raise InputError(f"{source}: no rows of attitude data.")
-    line, stated = keys.get("numberofattitudepoints", (0, ""))
+    place, stated = keys.get("numberofattitudepoints", (0, ""))
     count = int(stated) if stated.isdecimal() and int(stated) else len(rows)
     if count < len(rows):
         raise InputError(
-            f"{source}, line {line}: STK would read {count} of the {len(rows)} rows. Correct "
+            f"{source}, line {place}: STK would read {count} of the {len(rows)} rows. Correct "
             "NumberOfAttitudePoints, or remove it."
         )
     return keys, Columns(source, np.array(lines), list(zip(*rows, strict=True)))
