@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Container, Sequence
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +15,16 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import slewlab
+from agents.evaluation.rollout import closed_loop, score
 from agents.runs.run_folder import RunFolder, load_policy
-from benchmarks.flights import across, cell, fly, paired_gain, table
+from benchmarks.flights import SEED, across, cell, fly, paired_gain, table
 from benchmarks.page import IMAGES, WORK, rewrite
 from benchmarks.random_spacecraft import random_spacecraft
 from bsk_envs import Scenario
+from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.service import TOGETHER, together
 from bsk_envs.support.files import write_text
+from bsk_envs.world.episodes import World
 from slewlab.controllers import resolve
 from slewlab.wording import number, percent
 
@@ -80,12 +83,14 @@ def _flights(name: str, scenario: Scenario, controller: Any, only: Container[str
     }
 
 
-def own_spacecraft(algos: Sequence[str] = ("ppo", "apg")) -> str:
+def own_spacecraft() -> str:
     """Both default recipes on spacecraft with no recipe of their own."""
     known = [slewlab.load_scenario(file) for file in sorted(SPACECRAFT.glob("*.toml"))]
     rows = []
     for scenario in [*known, *random_spacecraft(_UNSEEN_SEED, 5)]:
-        runs = {algo: run(f"{scenario.name}-{algo}", scenario, algo=algo) for algo in algos}
+        runs = {
+            algo: run(f"{scenario.name}-{algo}", scenario, algo=algo) for algo in ("ppo", "apg")
+        }
         gains = resolve("braking", together(scenario, "mixed")).gains
         step = {"timing.integration_step": scenario.timing.control_period / 2}
         coarser = scenario.with_overrides(step | {"controllers.braking": gains})
@@ -133,7 +138,7 @@ def effort() -> str:
         axes.plot(*zip(*points, strict=True), "o-", label=label)
         for (name, m), point in zip(flown.items(), points, strict=True):
             if controllers is learned:
-                axes.annotate(name, point, xytext=(6, 4), textcoords="offset points")
+                axes.annotate(name, point, xytext=(-4, -14), ha="right", textcoords="offset points")
             shown = f"`apg`, `reward.effort={name}`" if controllers is learned else f"`{name}`"
             rows.append([shown, *(cell(m, n) for n in (*_SLEW, "effort_per_axis_nms"))])
     axes.set(xlabel="mean settling time (s)", ylabel="effort per axis (N·m·s)", xlim=0, ylim=0)
@@ -141,6 +146,28 @@ def effort() -> str:
     axes.grid(alpha=0.3)
     slewlab.plots.save(figure, IMAGES / "effort.png")
     return table(rows, ["100 episodes"], (*_SLEW, "effort_per_axis_nms"))
+
+
+def _calm_about_z(truth: Any, action: Any) -> Any:
+    return (truth.omega_BN_B[:, 2] / 0.05) ** 2
+
+
+def own_cost() -> str:
+    """Both default recipes on InnoCube, with a cost on the rate about z."""
+    runs = {x: run(f"calm-{x}", "innocube", algo=x, costs=[_calm_about_z]) for x in ("apg", "ppo")}
+    scenario, draws = slewlab.load_scenario("innocube"), Draws.of_episodes(SEED, range(100))
+    named = {"`pretrained`": "pretrained"} | {f"`{k}` with the cost": v for k, v in runs.items()}
+    rows, steps = [], scenario.timing.steps
+    for label, name in named.items():
+        world, controller = (
+            World(scenario, 100, "basilisk"),
+            slewlab.make_controller(name, scenario),
+        )
+        flight = list(closed_loop(world, controller, draws, steps))
+        peaks = np.degrees(np.abs([each.truth.omega_BN_B[:, 2] for each in flight]).max(axis=0))
+        metrics = score(scenario, iter(flight), steps) | {"peak": peaks}
+        rows.append([label, *(cell(metrics, each) for each in ("peak", "held", "settling_s"))])
+    return table(rows, ["100 episodes", "peak rate about z (°/s)"], ("held", "settling_s"))
 
 
 def off_policy() -> str:
@@ -187,5 +214,5 @@ def tracking_agents() -> str:
 
 
 if __name__ == "__main__":
-    sections = (demo, own_spacecraft, effort, off_policy, tracking_agents)
+    sections = (demo, own_spacecraft, effort, own_cost, off_policy, tracking_agents)
     rewrite({section.__name__.replace("_", "-"): section for section in sections})

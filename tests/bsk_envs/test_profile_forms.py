@@ -124,12 +124,12 @@ def test_every_form_is_the_same_motion(read, name):
 
 
 HEADINGS = {
-    1e-9: ["time_ns", "timeNanos", "CurrentSimNanos", "Time [nanoseconds]"],
+    1e-9: ["time_ns", "timeNanos", "time_of_day_ns", "CurrentSimNanos", "Time [nanoseconds]"],
     1e-6: ["t (µs)", "t (μs)", "time_usec", "TimeUS", "microseconds"],
     1e-3: ["time_msec", "TIMEMS", "tms", "Time/ms", "millis", "ms since boot", "timestamp_ms"],
     1: ["t", "times", "Time (secs)", "sim_time", "Zeit [Sek.]", "seconds of day", "time_j2000"],
     60: ["Time (mins)", "t_min", "timeInMinutes", "Time, Minutes"],
-    3600: ["time [hrs]", "T_H", "elapsed hours"],
+    3600: ["time [hrs]", "T_H", "time_since_boot_hours", "elapsed hours"],
     86_400: ["time (d)", "days", "Time [Day]"],
 }
 
@@ -139,7 +139,9 @@ def test_a_times_unit_is_found_in_its_heading(read, unit, heading):
     assert read(f'"{heading}",q0,q1,q2,q3\n' + rows(Q, TIMES / unit)).duration == pytest.approx(40)
 
 
-@pytest.mark.parametrize("heading", ["time (m)", "time_ticks", "t [orbits]", "timeslots", "frame"])
+@pytest.mark.parametrize(
+    "heading", ["time (m)", "time_ticks", "t [orbits]", "timeslots", "time (10 ms)", "frame"]
+)
 def test_an_unknown_unit_is_refused_until_it_is_stated(read, heading):
     text = f"{heading},q0,q1,q2,q3\n" + rows(Q, TIMES / 60)
     with pytest.raises(InputError, match="no known unit"):

@@ -55,7 +55,7 @@ def test_an_env_charges_the_cost_and_shows_the_observation(name, rng):
         np.testing.assert_allclose(seen_too, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize(("algo", "steps"), [("apg", 150_000), ("ppo", 300_000)])
+@pytest.mark.parametrize(("algo", "steps"), [("apg", 150_000), ("ppo", 400_000)])
 def test_a_cost_on_the_rate_about_z_lowers_it(algo, steps, tmp_path):
     from agents.evaluation.rollout import closed_loop
     from bsk_envs.maths.draws import Draws

@@ -63,7 +63,7 @@ class Kernel:
         for constant, cells in due.items():
             writer.store(constant, cells)
         self.size, self._constants = len(nodes), np.array(writer.constants, dtype)
-        address = _compiled(writer.text())[0]
+        address, self._engine = _compiled(writer.text())
         self.handle = np.array([address, self._constants.ctypes.data, writer.lanes], np.int64)
 
     def __reduce__(self) -> NoReturn:

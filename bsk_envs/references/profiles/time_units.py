@@ -42,10 +42,14 @@ def seconds_per_unit(heading: str) -> float | None:
 
 
 def _words(text: str) -> list[str]:
-    """Up to what only says from when the time counts, as in "seconds of day"."""
-    return re.findall(
-        r"[^\W\d_]+", re.split(r"(?<![a-z])(since|from|after|of|past)(?![a-z])", text)[0]
-    )
+    """Without what only says from when the time counts, as in "seconds of day"."""
+    head, *tails = re.split(r"(?<![a-z])(?:since|from|after|of|past)(?![a-z])", text)
+    for number, word in re.findall(r"(?<![a-z\d])(\d[\d.,]*)[ _]?([^\W\d_]+)", head):
+        if word in SECONDS_PER and number != "1":
+            raise ValueError(f"'{number} {word}' is no known unit of time")
+    closing = re.findall(r"[^\W\d_]+", tails[-1])[1:][-1:] if tails else []
+    units = [word for word in closing if word in SECONDS_PER or _COUNTS.fullmatch(word)]
+    return re.findall(r"[^\W\d_]+", head) + units
 
 
 def _units(words: list[str], is_after_name: bool) -> set[float]:
