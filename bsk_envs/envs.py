@@ -246,7 +246,7 @@ class AttitudeVectorEnv(VectorEnv):
             infos |= {f"_{name}": restarting.copy() for name in infos}
         if restarting.any():
             infos |= self._restart(restarting, step.observation)
-        self._observations = step.observation.copy()
+        self._observations = step.observation
         infos |= _masked(errors, ~restarting)
         return step.observation, step.reward, step.terminated, step.truncated, infos
 

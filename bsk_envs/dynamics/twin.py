@@ -82,7 +82,7 @@ class TwinDynamics:
         self._equations = Equations(spacecraft)
         self._layout, wheels = self._equations.layout, len(spacecraft.wheels)
         self.substep = FusedFunction(self._substep, [self._layout.size, wheels, 3, BODY.size, 1])
-        self.parameters = np.zeros((size, BODY.size))
+        self.parameters = np.zeros((size, BODY.size), order="F")
         self.state: Array = np.zeros((size, self._layout.size))
         self._longest_step = twin_step(scenario) / refinement
         self._period = scenario.timing.control_period

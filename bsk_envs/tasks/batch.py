@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from bsk_envs.maths.arrays import Floats
 from bsk_envs.maths.draws import ALL, Draws, GivenStarts, Purpose, Rows
+from bsk_envs.maths.tracer.compiled import gather
+from bsk_envs.maths.tracer.machine_code import BLOCK
 from bsk_envs.scenario.limits import ACTION_SIZE
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import episode_steps as whole_episode
@@ -121,9 +123,19 @@ class BatchedTask:
 
 @njit(cache=True, nogil=True)
 def _bounded(values: Floats) -> NDArray[np.float32]:
-    bounded = np.empty(values.shape, np.float32)
-    for row in range(len(values)):
-        for column in range(values.shape[1]):
-            value = values[row, column]
-            bounded[row, column] = min(max(value, -OBSERVATION_BOUND), OBSERVATION_BOUND)
+    """Clipped, and turned from columns into rows a block at a time, which stays in the cache."""
+    rows, width = values.shape
+    bounded, block = np.empty((rows, width), np.float32), np.zeros(width * BLOCK, np.float32)
+    flat, bound = bounded.ravel(), np.float32(OBSERVATION_BOUND)
+    for first in range(0, rows, BLOCK):
+        count = min(BLOCK, rows - first)
+        for column in range(width):
+            gather(values, first, column, count, block, column * BLOCK)
+        for place in range(len(block)):
+            value = block[place]
+            block[place] = bound if value > bound else -bound if value < -bound else value
+        for lane in range(count):
+            for column in range(width):
+                target = np.uint64((first + lane) * width + column)
+                flat[target] = block[np.uint64(column * BLOCK + lane)]
     return bounded

@@ -7,6 +7,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import intrinsic
 
 from bsk_envs.maths.arrays import Array, Floats
 from bsk_envs.maths.tracer.graph import Graph, Node, Value
@@ -92,7 +93,8 @@ class RowLoop:
         if len(arrays) > _MOST_ARRAYS:
             arrays = [np.hstack(arrays)]
         # Each column is contiguous, which suits the kernel, and NumPy's loops over narrow arrays.
-        results = np.empty((self._height, rows))
+        # Columns a power of two apart would all fall into the same few lines of the cache.
+        results = np.empty((self._height, rows + 8 * (rows % 128 == 0)))
         padded = (*arrays, *_PADDING[len(arrays) :])
         work = partial(_over_rows, self.kernel.handle, self._starts, repeats, padded, results)
         if rows < LARGE_BATCH or rows * repeats * self.kernel.size < _WORTH_A_THREAD:
@@ -100,14 +102,31 @@ class RowLoop:
         else:
             middle = rows // (2 * BLOCK) * BLOCK
             in_parallel(partial(work, 0, middle), partial(work, middle, rows))
-        return tuple([results[columns].T for columns in self._columns])
+        return tuple([results[columns, :rows].T for columns in self._columns])
+
+
+@intrinsic
+def _as_pointer(_: Any, address: Any) -> Any:
+    kind = numba.types.CPointer(numba.float64)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(kind))
+
+    return kind(address), emit
 
 
 @numba.njit(cache=True, inline="always")
-def _gather(array: Floats, first: int, column: int, count: int, work: Floats, place: int) -> None:
-    # Unsigned indices need no check for a negative one, so the loop becomes a plain copy.
-    for lane in range(count):
-        work[np.uint64(place + lane)] = array[np.uint64(first + lane), column]
+def gather(array: Floats, first: int, column: int, count: int, work: Any, place: int) -> None:
+    """Copy `count` values of a column, from row `first` on, into flat `work` at `place`."""
+    # Unsigned indices need no check for a negative one, and a known stride lets it vectorise.
+    if array.strides[0] == array.itemsize:
+        start = np.int64(array.ctypes.data) + first * array.itemsize + column * array.strides[1]
+        source = numba.carray(_as_pointer(start), count)
+        for lane in range(count):
+            work[np.uint64(place + lane)] = source[np.uint64(lane)]
+    else:
+        for lane in range(count):
+            work[np.uint64(place + lane)] = array[np.uint64(first + lane), column]
 
 
 _ANY_MATRIX = numba.types.Array(numba.float64, 2, "A", readonly=True)
@@ -129,7 +148,7 @@ def _over_rows(
         count, row = min(BLOCK, end - first), 0
         for array in arrays:
             for column in range(array.shape[1]):
-                _gather(array, first, column, count, work, row * BLOCK)
+                gather(array, first, column, count, work, row * BLOCK)
                 row += 1
         for repeat in range(repeats):
             for place in range(starts[1] * BLOCK if repeat else 0):
