@@ -7,12 +7,13 @@ import numpy as np
 import slewlab
 from agents.evaluation.rollout import closed_loop
 from benchmarks.flights import SEED, coarse, table
-from benchmarks.page import rewrite
+from benchmarks.page import chosen, rewrite
 from bsk_envs import Scenario
 from bsk_envs.maths import attitude
 from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.service import episode_steps, full_sizes, together
 from bsk_envs.world.episodes import World
+from flight_export.monitor_modes import Status
 from slewlab.catalogue import PRETRAINED_FOLDER
 from slewlab.verification.verify import Verification
 from slewlab.wording import number
@@ -38,8 +39,9 @@ def _verdict(name: str, controller: str) -> list[str]:
 
 def verified() -> str:
     """`verify` on every shipped policy, and the monitor over 1,000 episodes on the twin."""
-    pairs = [(name, "pretrained") for name in slewlab.list_scenarios()]
-    rows = [_verdict(*pair) for pair in [*pairs, ("innocube", "pretrained:innocube-ppo")]]
+    pairs = [(name, "pretrained") for name in chosen(slewlab.list_scenarios())]
+    pairs += [(name, "pretrained:innocube-ppo") for name in chosen(["innocube"])]
+    rows = [_verdict(*pair) for pair in pairs]
     header = [
         "policy",
         "`verify`",
@@ -68,7 +70,7 @@ def count_trips(name: str, controller: str, episodes: int) -> int:
     world, draws = World(scenario, episodes, "twin"), Draws.of_episodes(SEED, range(episodes))
     tripped = np.zeros(episodes, bool)
     for instant in closed_loop(world, monitored, draws, episode_steps(scenario)):
-        tripped |= instant.state[:, 0] != 0
+        tripped |= ~np.isin(instant.state[:, 0], (0, Status.KEEP_OUT))
     return int(tripped.sum())
 
 
@@ -76,7 +78,7 @@ def footprint() -> str:
     """Each shipped policy as C, linked for Cortex-M4."""
     rows = []
     policies = [(path.stem, False) for path in sorted(PRETRAINED_FOLDER.glob("*.onnx"))]
-    for name, monitor in [*policies, ("innocube", True)]:
+    for name, monitor in [*policies, ("innocube", True), ("keep-out", True)]:
         with tempfile.TemporaryDirectory() as folder:
             size = slewlab.export(f"pretrained:{name}", folder, c=True, monitor=monitor).footprint
         if size is None or not size.is_measured:

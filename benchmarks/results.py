@@ -5,7 +5,7 @@ import numpy as np
 import slewlab
 from agents.evaluation.metrics import headline
 from benchmarks.flights import STEPS, cell, coarse, fly, table
-from benchmarks.page import rewrite
+from benchmarks.page import chosen, rewrite
 from flight_export.runtime import OnnxPolicy
 from slewlab.catalogue import PRETRAINED_FOLDER
 from slewlab.wording import number
@@ -136,12 +136,9 @@ def rates() -> str:
 def optimal() -> str:
     """Each slew policy against the minimum-time solver, on the same episodes."""
     rows = []
-    for name, episodes in {
-        "innocube": 50,
-        "largesat": 50,
-        "envisat": 50,
-        "envisat-flex": 10,
-    }.items():
+    counts = {"innocube": 50, "largesat": 50, "envisat": 50, "envisat-flex": 10, "keep-out": 50}
+    for name in chosen(counts):
+        episodes = counts[name]
         flown = fly(name, ["pretrained", "braking"], episodes, optimal=True)
         found = flown.summary()["optimal"]
         ratios = (f"{ratio:.2f}" for ratio in found["ratio"].values())

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import slewlab
 from agents.evaluation.metrics import Metrics, headline
 from benchmarks.flights import across, cell, coarse, paired_gain, table
-from benchmarks.page import IMAGES, rewrite
+from benchmarks.page import IMAGES, chosen, rewrite
 from bsk_envs.scenario.envelope import EFFECTS
 from bsk_envs.scenario.service import TOGETHER, full_sizes
 from slewlab.wording import effect_size, number, percent
@@ -83,8 +83,12 @@ def _shipped(name: str) -> list[str]:
 
 def envelope() -> str:
     """Every shipped policy: its worst single effect, and all effects together against `braking`."""
-    rows = [_summary(f"innocube `{name}`, 400", _innocube(), name) for name in _INNOCUBE[:2]]
-    rows += [_shipped(name) for name in slewlab.list_scenarios() if name != "innocube"]
+    rows = []
+    for name in chosen(sorted(slewlab.list_scenarios(), key=lambda name: name != "innocube")):
+        if name == "innocube":
+            rows += [_summary(f"innocube `{c}`, 400", _innocube(), c) for c in _INNOCUBE[:2]]
+        else:
+            rows.append(_shipped(name))
     header = ["policy, episodes", "held, worst effect alone", "held, together", "`braking` held"]
     return table(rows, [*header, "headline", "`braking`'s", "difference", "difference in effort"])
 

@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from bsk_envs.maths.arrays import Array, largest
 from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.limits import ACTION_SIZE
 from bsk_envs.scenario.loading import ScenarioLike, load_scenario
@@ -17,7 +18,8 @@ from bsk_envs.support.errors import InputError, require_known
 from bsk_envs.tasks.batch import OBSERVATION_BOUND, BatchedTask
 from bsk_envs.tasks.options import checked_options
 from bsk_envs.tasks.own import Function, with_own
-from bsk_envs.world.measurement import fuse
+from bsk_envs.world.cones import margins
+from bsk_envs.world.measurement import Measurement, fuse
 
 _RENDER_FPS = 10
 
@@ -35,8 +37,20 @@ def _seed(task: BatchedTask, seed: int | None, rng: np.random.Generator) -> None
         task.seed, task.next_episode = int(rng.integers(2**63)) if seed is None else seed, 0
 
 
+_INFOS = ("angle_error", "rate_error", "keep_out_margin")
+
+
 def _errors(task: BatchedTask) -> Any:
-    return fuse(lambda m: [m.angle_error, m.rate_error], task.scenario.spacecraft)
+    """Gives `_INFOS`, the last only where there are cones."""
+    scenario = task.scenario
+
+    def find(m: Measurement) -> list[Array]:
+        errors = [m.angle_error, m.rate_error]
+        if scenario.keep_out:
+            errors.append(-largest(-margins(scenario, m.q_BN, m.keep_out)))
+        return errors
+
+    return fuse(find, scenario)
 
 
 class AttitudeEnv(gym.Env):
@@ -79,7 +93,8 @@ class AttitudeEnv(gym.Env):
             seed: Fixes this episode and all later ones.
             options: What to take in place of this episode's own draws, in SI: `start` and `goal` as
                 scalar-first quaternions, the body's `rate`, `wheel_speeds` and `inertia`. The first
-                three may be called `q_BN`, `q_RN` and `omega_BN_B`.
+                three may be called `q_BN`, `q_RN` and `omega_BN_B`. `keep_out` has a row for each
+                cone: its inertial direction and its half angle.
 
         Returns:
             The observation, and the episode's `inertia` [kg·m²].
@@ -97,11 +112,12 @@ class AttitudeEnv(gym.Env):
 
         Returns:
             The observation, the reward, whether the rate limit was broken, whether time is up, and
-            the true `angle_error` [rad] and `rate_error` [rad/s].
+            the true `angle_error` [rad] and `rate_error` [rad/s], and with cones the least
+            `keep_out_margin` [rad].
         """
         step = self.task.step(np.asarray(action)[None])
-        angle, rate = self._errors.on(*step.truth.arrays())
-        info = {"angle_error": angle.item(), "rate_error": rate.item()}
+        found = self._errors.on(*step.truth.arrays())
+        info = {name: each.item() for name, each in zip(_INFOS, found, strict=False)}
         ended = bool(step.terminated[0]), bool(step.truncated[0])
         if self.render_mode == "human":
             self.render()
@@ -232,8 +248,8 @@ class AttitudeVectorEnv(VectorEnv):
             ):  # theirs are ignored, whatever they are
                 actions = np.where(waiting[:, None], 0, actions)
         step = self.task.step(actions)
-        angle, rate = self._errors.on(*step.truth.arrays())
-        errors = {"angle_error": angle[:, 0], "rate_error": rate[:, 0]}
+        found = self._errors.on(*step.truth.arrays())
+        errors = {name: each[:, 0] for name, each in zip(_INFOS, found, strict=False)}
         step.truncated |= self.task.world.steps >= self._time_limit
         if is_waiting:
             step.reward[waiting] = step.terminated[waiting] = step.truncated[waiting] = 0

@@ -1,18 +1,24 @@
 """How closely two forms of one controller agree over closed-loop episodes."""
 
 from collections.abc import Iterator
+from operator import itemgetter
 
 import numpy as np
 
 from agents.controller import Controller
 from agents.evaluation.rollout import Instant, closed_loop
+from bsk_envs.maths.arrays import Floats
 from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.fidelity import on_twin
 from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.world.episodes import World
+from bsk_envs.world.measurement import Measurement
 
 _EPISODES, _STEPS = 16, 1_000
+_ROUNDING, _ROUNDINGS = 2e-6, 16
+"""The share of a value that some thirty float32 operations lose, and the copies to try it on."""
+_NEGLIGIBLE = 5e-5
 
 
 def check_flight(
@@ -41,6 +47,9 @@ def mismatch(
     judged by the torque that `original` makes from it a step later. Left to run on its own state,
     an observer that feeds back its own command is no longer held by the loop, and would magnify
     rounding without bound.
+
+    With cones, a torque can hang on the last digits: where two ways round tie, or the filter just
+    begins to brake. There the spread of the `rounded_answers` is taken off the difference.
     """
     limits, worst = TorqueLimits(scenario.spacecraft), 0.0
     state = own_state = np.zeros((episodes, original.state_size))
@@ -48,7 +57,23 @@ def mismatch(
         measured = instant.measured.map(lambda values: values.astype(np.float32).astype(float))
         delayed = original(measured, own_state)[0]
         torque, own_state = original(measured, state)
-        differences = [limits.limit(each) - instant.torque for each in (torque, delayed)]
-        worst = np.maximum(worst, np.abs(differences / limits.per_axis).max())
-        state = instant.state
+        answers = limits.limit(torque), limits.limit(delayed)
+        gaps = np.abs((np.array(answers) - instant.torque) / limits.per_axis).max(axis=0)
+        rows = np.flatnonzero(gaps.max(axis=1) > _NEGLIGIBLE)
+        if scenario.keep_out and len(rows):
+            torques = rounded_answers(original, measured.map(itemgetter(rows)), state[rows])[0]
+            gaps[rows] = np.maximum(gaps[rows] - np.ptp(torques, axis=0) / limits.per_axis, 0)
+        worst, state = np.maximum(worst, gaps.max()), instant.state
     return float(worst)
+
+
+def rounded_answers(controller: Controller, m: Measurement, state: Floats) -> list[Floats]:
+    """Torques and next states, with a first axis over inputs that differ only by rounding."""
+    rng = np.random.default_rng(0)
+
+    def rounded(values: Floats) -> Floats:
+        copies = np.tile(values, (_ROUNDINGS, 1))
+        return copies * (1 + _ROUNDING * rng.uniform(-1, 1, copies.shape))
+
+    answers = controller(m.map(rounded), rounded(state))
+    return [each.reshape(_ROUNDINGS, len(state), -1) for each in answers]

@@ -17,13 +17,13 @@ class BackupLaw:
     """The monitor's law for a bare pair of errors, as at the first step of a flight."""
 
     def __init__(self, scenario: Scenario, top_rate: float) -> None:
-        self._law, self._spacecraft = BrakingLaw(scenario), scenario.spacecraft
+        self._law, self._scenario = BrakingLaw(scenario), scenario
         self._gains = gain_columns(scenario, cautious_gains(scenario, top_rate))
 
     def __call__(self, q_BR: Array, omega_BR_B: Array) -> Array:
         """The action for an attitude and a rate error [rad/s], within [-1, 1]."""
         zero, gains = namespace(q_BR).zeros_like(q_BR[:, :1]), like(self._gains, q_BR)
-        rest = Measurement.at_rest(self._spacecraft).map(lambda values: zero + like(values, zero))
+        rest = Measurement.at_rest(self._scenario).map(lambda values: zero + like(values, zero))
         rest.q_BN, rest.omega_BN_B = q_BR, omega_BR_B
         plan, _, _ = self._law.plan(
             rest, 0 * omega_BR_B, gains, join(*[zero] * self._law.state_size)

@@ -1,16 +1,25 @@
 """An exported policy as a Basilisk flight-software module, to stand where mrpFeedback stood."""
 
+import json
 import os
 from collections import deque
+from typing import Any
 
 import numpy as np
 from Basilisk.architecture import messaging, sysModel
 
 from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import Floats
 from flight_export.runtime import OnnxPolicy, PolicyError
 
 _SLACK = 1e-3
 """Of a period: far more than whole nanoseconds lose, and far less than a policy would notice."""
+
+
+def _stated(cone: dict[str, Any]) -> list[float]:
+    """A fixed direction or zeros, and the widest half angle."""
+    direction = [0.0] * 3 if isinstance(cone["direction"], str) else cone["direction"]
+    return [*direction, np.max(cone["half_angle"])]
 
 
 class OnnxAttitudeControl(sysModel.SysModel):
@@ -28,6 +37,11 @@ class OnnxAttitudeControl(sysModel.SysModel):
         """After a step, `policy.status` holds the safety monitor's status."""
         if "modal_state" in self.policy.inputs:
             raise PolicyError(f"{path}: it measures modes, which no standard message carries.")
+        cones = json.loads(self.policy.metadata.get("scenario_json", "{}")).get("keep_out", [])
+        self.keep_out = np.array([_stated(cone) for cone in cones]).reshape(-1, 4)
+        """A row for each cone: its inertial direction and half angle [rad]. They begin as the
+        scenario's and may be changed at any time. The Sun's comes from `vehSunPntBdy`."""
+        self._is_sun = np.array([cone["direction"] == "sun" for cone in cones], bool)
         self.attNavInMsg = messaging.NavAttMsgReader()
         self.attRefInMsg = messaging.AttRefMsgReader()
         self.rwSpeedsInMsg = messaging.RWSpeedMsgReader()
@@ -71,9 +85,19 @@ class OnnxAttitudeControl(sysModel.SysModel):
             q_RN=q_RN,
             omega_RN_R=attitude.to_body(q_RN, np.array(reference.omega_RN_N)),
             wheel_speeds=self.rwSpeedsInMsg().wheelSpeeds[:wheels] if wheels else (),
+            keep_out=self._cones(q_BN, np.array(navigation.vehSunPntBdy)),
         )
         payload = messaging.CmdTorqueBodyMsgPayload(torqueRequestBody=torque.tolist())
         self.cmdTorqueOutMsg.write(payload, CurrentSimNanos, self.moduleID)
+
+    def _cones(self, q_BN: Floats, sun_B: Floats) -> Floats:
+        if sun_B.any():
+            self.keep_out[self._is_sun, :3] = attitude.to_body(q_BN * (1, -1, -1, -1), sun_B)
+        for index, (*direction, half_angle) in enumerate(self.keep_out):
+            if half_angle > 0 and not any(direction):
+                sun = ", or give the navigation message the Sun's" * bool(self._is_sun[index])
+                raise PolicyError(f"{self.ModelTag}.keep_out[{index}]: set its direction{sun}.")
+        return np.ravel(self.keep_out)
 
     def _require_pause(self) -> None:
         """A step is late. Refuse that if it comes of the task's own pace, and not of a pause."""

@@ -7,7 +7,8 @@ from types import SimpleNamespace
 import numpy as np
 
 from agents.controller import Controller
-from bsk_envs.control.braking import BrakingLaw, gain_columns
+from bsk_envs.control.barrier import ConeFilter
+from bsk_envs.control.braking import CRUISE_SHARE, BrakingLaw, gain_columns
 from bsk_envs.control.nutation import Nutation
 from bsk_envs.maths import attitude
 from bsk_envs.maths.arrays import (
@@ -45,6 +46,10 @@ _AT_GOAL, _SLIPPING = 0.5, 0.7
 """Shares of the requirements: within which a policy proves itself, and past which it relapses."""
 _AGREEMENT = 0.05
 """Of the torque limit."""
+_NOTICED = 1e-3
+"""A change by the cones' filter past this share of the torque limit shows in the status."""
+_MARGIN_SHARE = 0.75
+"""Of `cone_margin`. `braking` and its policies keep all of it, so this seldom acts on them."""
 
 
 def rate_limit(scenario: Scenario) -> float:
@@ -64,7 +69,10 @@ def rate_limit(scenario: Scenario) -> float:
 def _patience(scenario: Scenario) -> float:
     """The time [s] in which a sound controller halves any error, anywhere in the envelope."""
     slowest = float(Scales.of(scenario).acceleration.min())
-    manoeuvre = half_turn_time(scenario) + scenario.task.tumble / slowest
+    # A way round cones may lead away from the goal for as long again.
+    manoeuvre = (
+        half_turn_time(scenario) * (1 + bool(scenario.keep_out)) + scenario.task.tumble / slowest
+    )
     if scenario.reference.is_rate:
         manoeuvre = scenario.reference.largest_rate / slowest
     manoeuvre += extra_time(scenario, full_sizes(scenario))
@@ -84,6 +92,8 @@ class SafetyMonitor:
         self._screen, self._law = InputScreen(scenario, self._rate_limit), BrakingLaw(scenario)
         self._gains = gain_columns(scenario, cautious_gains(scenario, 0.7 * self._rate_limit))
         self._model = model = self._law.model
+        self._filter = ConeFilter(scenario, model, _MARGIN_SHARE) if scenario.keep_out else None
+        self._top_rate = CRUISE_SHARE * self._rate_limit
         self._top_speeds = scenario.monitor.wheel_speed * model.max_speed
         # |ω @ this| is the fastest that a torque-free body will turn anywhere on its polhode.
         moments, axes = np.linalg.eigh(spacecraft.inertia_matrix)
@@ -129,7 +139,7 @@ class SafetyMonitor:
         asked = self._limits.limit_action(asked)
         torque = self._limits.to_torque(last.action)
         flat_plan, belief, law = self._law.plan(m, torque, gains, last.law, health)
-        backup = has_rate * bounded(self._law.action(flat_plan, gains), 2.0)[0]
+        backup = has_rate * bounded(self._law.unfiltered_action(flat_plan, gains), 2.0)[0]
         plan = self._law.plan_layout.split(bounded(flat_plan, 1e15)[0])
 
         rate_error = norm(plan.omega - plan.reference_rate) / self._model.required.rate
@@ -163,8 +173,14 @@ class SafetyMonitor:
 
         flying = policy_flies(mode)
         action = self._limits.limit_action(flying * asked + (1 - flying) * backup)
+        status = (1 - flying) * blend(policy_flies(last.mode), last.status, alarm)
+        if self._filter:
+            safe, is_finite = bounded(self._filter(plan, action, self._top_rate), 2.0)
+            safe = blend(has_rate * is_finite, action, safe)
+            is_changed = 1 - below(norm(safe - action), _NOTICED)
+            action, status = safe, status + flying * is_changed * float(Status.KEEP_OUT)
         state = self._layout.pack(
-            status=(1 - flying) * blend(policy_flies(last.mode), last.status, alarm),
+            status=status,
             mode=mode,
             calm=calm,
             stalled=flying * stalled,
@@ -231,7 +247,7 @@ class Monitored:
 
     def __init__(self, controller: Controller, scenario: Scenario) -> None:
         self._controller, self._monitor = controller, SafetyMonitor(scenario)
-        self._spacecraft = scenario.spacecraft
+        self._scenario = scenario
         self.state_size = self._monitor.state_size + controller.state_size
 
     def __call__(self, m: Measurement, state: Array) -> tuple[Array, Array]:
@@ -248,4 +264,4 @@ class Monitored:
 
     @cached_property
     def _compiled(self) -> FusedFunction:
-        return fuse(self._monitor.supervise, self._spacecraft, 3, 1, self._monitor.state_size)
+        return fuse(self._monitor.supervise, self._scenario, 3, 1, self._monitor.state_size)

@@ -15,6 +15,8 @@ class Status(IntEnum):
     WHEEL_SPEED = 3
     NO_PROGRESS = 4
     BAD_OUTPUT = 5
+    KEEP_OUT = 6
+    """The policy flies, but its command was changed to keep out of a cone."""
 
 
 class Mode(IntEnum):

@@ -36,7 +36,7 @@ class OnnxController:
 
 
 def require_compatible(made_for: Scenario, scenario: Scenario, source: str) -> None:
-    """Refuse a policy at another control period, with other actuators or for another task."""
+    """Refuse a policy at another period, with other actuators or cones, or for another task."""
     period, wanted = made_for.timing.control_period, scenario.timing.control_period
     theirs, ours = made_for.spacecraft, scenario.spacecraft
     reason = None
@@ -52,6 +52,9 @@ def require_compatible(made_for: Scenario, scenario: Scenario, source: str) -> N
         reason = f"{'rate' if made_for.reference.is_rate else 'attitude'} control"
     elif made_for.observation.modes and len(theirs.modes) != len(ours.modes):
         reason = f"measuring {len(theirs.modes)} modes, and this spacecraft has {len(ours.modes)}"
+    elif made_for.keep_out and not _has_same_boresights(made_for, scenario):
+        listed = ", ".join(str(list(cone.boresight)) for cone in made_for.keep_out)
+        reason = f"keep-out cones on the boresights {listed}, in that order and with no others"
     else:
         for field in ("max_torque", "inertia", "max_speed"):
             had, has = theirs.wheel_values(field), ours.wheel_values(field)
@@ -63,3 +66,8 @@ def require_compatible(made_for: Scenario, scenario: Scenario, source: str) -> N
             f"{source}: this policy was made for {reason}. "
             "Train one for this scenario with `slewlab train`."
         )
+
+
+def _has_same_boresights(made_for: Scenario, scenario: Scenario) -> bool:
+    had, has = ([cone.axis for cone in each.keep_out] for each in (made_for, scenario))
+    return len(had) == len(has) and np.allclose(had, has, atol=1e-4)

@@ -56,13 +56,14 @@ class OnnxPolicy:
         """Forget the past, as at the start of a manoeuvre."""
         self.state: NDArray[np.float32] | None = None
         self.status: int | NDArray[np.int64] = 0
-        """After a step with the safety monitor: 0 if the policy flew it, or why it did not."""
+        """After a monitored step: 0 if the policy's torque stood, or why it did not."""
 
     def step(self, **sensors: ArrayLike) -> NDArray[np.float32]:
         """The body torque [N·m] for one control step, of one spacecraft or of a batch.
 
-        Give `q_BN`, `omega_BN_B`, `q_RN`, `omega_RN_R` and `wheel_speeds` by name; those that the
-        graph does not take are ignored. The state is carried from call to call.
+        Give `q_BN`, `omega_BN_B`, `q_RN`, `omega_RN_R`, `wheel_speeds` and `keep_out` by name;
+        those that the graph does not take are ignored. `keep_out` has each cone's inertial
+        direction, then its half angle [rad]. The state is carried from call to call.
         """
         feed = {name: self._check(name, sensors) for name in self.inputs if name != "state"}
         batch = max(len(values) for values in feed.values())

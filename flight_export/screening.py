@@ -6,8 +6,9 @@ import numpy as np
 
 from bsk_envs.control.navigation import Health
 from bsk_envs.maths import attitude
-from bsk_envs.maths.arrays import Array, below, blend, dot, like, namespace, transform
+from bsk_envs.maths.arrays import Array, below, blend, dot, largest, like, namespace, transform
 from bsk_envs.maths.layout import Layout
+from bsk_envs.scenario.keep_out import CONE_SIZE
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.world.measurement import Measurement
 
@@ -27,7 +28,10 @@ class Screened(NamedTuple):
 
 
 class InputScreen:
-    """Without a gyro the rate comes from two attitudes; without a goal, the goal is to stop."""
+    """Without a gyro the rate comes from two attitudes; without a goal, the goal is to stop.
+
+    Without cones, the last good ones stand.
+    """
 
     def __init__(self, scenario: Scenario, rate_limit: float) -> None:
         self._period, self._is_rate = scenario.timing.control_period, scenario.reference.is_rate
@@ -35,7 +39,14 @@ class InputScreen:
             rate_limit,
             scenario.spacecraft.wheel_values("max_speed"),
         )
-        self._layout = Layout(q_BN=4, had_attitude=1, was_whole=1, speeds=len(self._max_speed))
+        self._cones = len(scenario.keep_out)
+        self._layout = Layout(
+            q_BN=4,
+            had_attitude=1,
+            was_whole=1,
+            speeds=len(self._max_speed),
+            keep_out=CONE_SIZE * self._cones,
+        )
         self.state_size = self._layout.size
 
     def __call__(self, m: Measurement, state: Array) -> tuple[Screened, Array]:
@@ -49,6 +60,11 @@ class InputScreen:
             speeds, has_speeds = bounded(speeds, 1.5 * self._max_speed)
             speeds = speeds + (1 - has_speeds) * last.speeds
 
+        keep_out, has_cones = m.keep_out, 1
+        if self._cones:
+            keep_out, has_cones = self._sound_cones(keep_out)
+            keep_out = blend(has_cones, last.keep_out, keep_out)
+
         last_q_BN = unit(last.q_BN)[0]
         carried = attitude.multiply(last_q_BN, attitude.from_rotation_vector(self._period * omega))
         q_BN = blend(has_attitude, carried, q_BN)
@@ -61,15 +77,28 @@ class InputScreen:
             has_goal = has_goal * has_attitude * has_reference
         q_RN = q_BN if self._is_rate else blend(has_goal, q_BN, q_RN)
         screened = Screened(
-            Measurement(q_BN, omega, q_RN, has_goal * omega_RN_R, speeds, speeds, speeds),
-            is_sound=has_goal * has_gyro * has_speeds,
+            Measurement(q_BN, omega, q_RN, has_goal * omega_RN_R, speeds, speeds, speeds, keep_out),
+            is_sound=has_goal * has_gyro * has_speeds * has_cones,
             has_rate=has_gyro + has_turn,
             health=Health(has_gyro, is_whole * last.was_whole),
         )
         state = self._layout.pack(
-            q_BN=q_BN, had_attitude=has_attitude, was_whole=is_whole, speeds=speeds
+            q_BN=q_BN,
+            had_attitude=has_attitude,
+            was_whole=is_whole,
+            speeds=speeds,
+            keep_out=keep_out,
         )
         return screened, state
+
+    def _sound_cones(self, keep_out: Array) -> tuple[Array, Array]:
+        """The cones, and whether all are finite, and those that are on have a direction and fit."""
+        keep_out, is_finite = bounded(keep_out, 1e15)
+        columns = np.eye(keep_out.shape[1]).reshape(-1, self._cones, CONE_SIZE)
+        squares = transform(keep_out * keep_out, columns[..., :3].sum(axis=2))
+        half_angles = transform(keep_out, columns[..., 3])
+        fits = below(-squares, -1e-12) * below(half_angles, np.pi)
+        return keep_out, is_finite * (1 - largest(below(-half_angles, 0.0) * (1 - fits)))
 
 
 def bounded(values: Array, bound: float | np.ndarray) -> tuple[Array, Array]:

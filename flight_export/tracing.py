@@ -20,7 +20,7 @@ from bsk_envs.scenario.model import Scenario
 from bsk_envs.world.measurement import Measurement
 from flight_export.recording import BATCH, Recorded, Recording
 
-SENSORS = Measurement.FIELDS[:-1]
+SENSORS = tuple(name for name in Measurement.FIELDS if name != "domega_RN_R")
 _OPSET, _IR_VERSION = 18, 10
 # The float32 nearest a torque limit may lie above it.
 _INSIDE_THE_LIMIT = 1 - 2**-22
@@ -32,8 +32,9 @@ class _Law(torch.nn.Module):
         self.law, self.networks = law, networks
 
     def forward(self, *inputs: Array) -> tuple[Array, ...]:
-        fields = [*inputs[: len(SENSORS)], namespace(inputs[1]).zeros_like(inputs[1])]
-        torque, *rest = self.law(Measurement(*fields), *inputs[len(SENSORS) :])
+        fields = dict(zip(SENSORS, inputs, strict=False))
+        m = Measurement(**fields, domega_RN_R=namespace(inputs[1]).zeros_like(inputs[1]))
+        torque, *rest = self.law(m, *inputs[len(SENSORS) :])
         return torque * _INSIDE_THE_LIMIT, *rest
 
 
@@ -45,7 +46,7 @@ def trace(
     networks: torch.nn.Module | None = None,
 ) -> onnx.ModelProto:
     """The graph of `law`: a measurement and `inputs`, by width, to `torque` and `outputs`."""
-    rest, module = Measurement.at_rest(scenario.spacecraft), _Law(law, networks)
+    rest, module = Measurement.at_rest(scenario), _Law(law, networks)
     widths = {name: getattr(rest, name).shape[1] for name in SENSORS} | inputs
 
     def record(run: Callable[..., Sequence[Recorded]]) -> onnx.ModelProto:

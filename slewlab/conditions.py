@@ -11,6 +11,7 @@ from bsk_envs.scenario.loading import ScenarioLike, load_scenario
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.tables import Data, Overrides, parse_overrides
 from bsk_envs.support.errors import InputError, require_known
+from bsk_envs.world.sky import require_room
 
 
 def perturbation_overrides(scenario: Scenario, perturb: Sequence[str]) -> Data:
@@ -50,6 +51,7 @@ def prepare_scenario(
     if (adjusted := at_fidelity(loaded, fidelity)) is not loaded:
         loaded = load_scenario(adjusted, changes)
     loaded = load_scenario(loaded, perturbation_overrides(loaded, perturb))
+    require_room(loaded)
     warn_if_infeasible(loaded)
     return loaded
 

@@ -5,9 +5,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bsk_envs.dynamics.equations import state_layout
+from bsk_envs.maths import attitude
 from bsk_envs.maths.arrays import Floats
 from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.fidelity import on_twin
+from bsk_envs.scenario.keep_out import CONE_SIZE
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.support.errors import InputError, require_extra
 from bsk_envs.world.episodes import World
@@ -51,6 +53,9 @@ def _solve(scenario: Scenario, seed: int, batch: range) -> list[float]:
     truth, _ = world.reset(Draws.of_episodes(seed, batch))
     states, solver = world.dynamics.state.copy(), MinimumTimeSolver(scenario)
     state_layout(scenario.spacecraft).split(states).q_BN[:] = truth.q_BR
+    cones = truth.keep_out.reshape(len(batch), len(scenario.keep_out), CONE_SIZE).copy()
+    for cone in cones.transpose(1, 0, 2):
+        cone[:, :3] = attitude.to_body(truth.q_RN, cone[:, :3])
     with threadpool_limits(1):
-        slews = [solver.solve(*start) for start in zip(states, world.inertia, strict=True)]
+        slews = [solver.solve(*each) for each in zip(states, world.inertia, cones, strict=True)]
     return [slew.duration if slew else np.nan for slew in slews]

@@ -26,6 +26,7 @@ _NOTES = {
         'inertia is "none", "scale" (each principal moment times a factor in the range) or\n'
         '# "range" (each moment anywhere from low × the smallest to high × the largest).'
     ),
+    "keep_out": 'boresight is in body axes. direction is an inertial vector, "sun" or "random".',
     "requirements": "An episode has converged if it ends within these.",
     "envelope": "The conditions of service. Delete a size to have it taken from your spacecraft.",
     "observation": "The Gymnasium env's observation. The tuned recipes use their own.",
@@ -38,6 +39,9 @@ _UNITS = {
     "tumble": ("deg/s", 180 / math.pi),
     "delay": ("s", 1.0),
     "angle": ("deg", 180 / math.pi),
+    "half_angle": ("deg", 180 / math.pi),
+    "slew": ("deg", 180 / math.pi),
+    "cone_margin": ("deg", 180 / math.pi),
     "rate": ("deg/s", 180 / math.pi),
     "max_torque": ("Nm", 1.0),
     "mass": ("kg", 1.0),
@@ -85,7 +89,8 @@ def _table(table: dict[str, Any], path: tuple[str, ...]) -> str:
 
 def _value(key: str, value: Any) -> str:
     if isinstance(value, list):
-        return f"[{', '.join(_value('', item) for item in value)}]"
+        own = key if key in ("half_angle", "slew") else ""
+        return f"[{', '.join(_value(own, item) for item in value)}]"
     if isinstance(value, float) and key in _UNITS:
         unit, factor = _UNITS[key]
         value = f"{value * factor:.12g} {unit}"

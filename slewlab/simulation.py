@@ -16,6 +16,8 @@ from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import together
 from bsk_envs.scenario.tables import Overrides
 from bsk_envs.support.errors import InputError
+from bsk_envs.world.cones import margins
+from bsk_envs.world.measurement import Measurement
 from slewlab.conditions import prepare_scenario, require_backend
 from slewlab.controllers import ControllerLike, resolve
 from slewlab.outputs import output_folder, write_csv
@@ -106,10 +108,20 @@ def trajectory_columns(trajectory: Trajectory) -> dict[str, Floats]:
     }
 
 
+def _cone_columns(scenario: Scenario, truth: Measurement) -> dict[str, Floats]:
+    if not scenario.keep_out:
+        return {}
+    parts = ("x", "y", "z", "half_angle")
+    names = [f"cone_{k}_{part}" for k in range(len(scenario.keep_out)) for part in parts]
+    found = np.degrees(margins(scenario, truth.q_BN, truth.keep_out))
+    columns = dict(zip(names, truth.keep_out.T, strict=True))
+    return columns | {f"cone_{k}_margin_deg": each for k, each in enumerate(found.T)}
+
+
 def _write(folder: Path, scenario: Scenario, name: str, trajectory: Trajectory) -> None:
     from slewlab.reports import plots
 
-    columns = trajectory_columns(trajectory)
+    columns = trajectory_columns(trajectory) | _cone_columns(scenario, trajectory.truth)
     rows = (row.tolist() for row in np.column_stack(list(columns.values())))
     write_csv(folder / "trajectory.csv", list(columns), rows)
     figure = plots.episodes_figure(scenario, {f"{scenario.name}: {name}": trajectory})

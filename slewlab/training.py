@@ -20,6 +20,7 @@ from bsk_envs.scenario.own import OwnFunction
 from bsk_envs.scenario.tables import Data, Overrides, merge, parse_overrides, validate
 from bsk_envs.support.errors import InputError, require_known, suggestion
 from bsk_envs.tasks.own import Function, trace_all, with_own
+from bsk_envs.world.sky import require_room
 from slewlab.conditions import perturbation_overrides
 
 PathLike = str | os.PathLike[str]
@@ -103,9 +104,7 @@ def resume(
         ("cost", costs, record.training.reward.own),
         ("observation", observations, record.training.observation.own),
     ):
-        offered = {
-            _arithmetic(x): x.name for x in trace_all(given, kind, record.scenario.spacecraft)
-        }
+        offered = {_arithmetic(x): x.name for x in trace_all(given, kind, record.scenario)}
         needed = {_arithmetic(x): x.name for x in stored if x.name in record.functions}
         if missing := [name for key, name in needed.items() if key not in offered]:
             raise InputError(
@@ -161,6 +160,7 @@ def plan_run(
     base = with_own(plain, costs, observations)
     added = [("cost", each.name) for each in base.reward.own[len(plain.reward.own) :]]
     added += [("observation", x.name) for x in base.observation.own[len(plain.observation.own) :]]
+    require_room(base)
     warn_if_infeasible(base)
     if steps is not None:
         for_recipe["steps"] = steps

@@ -14,6 +14,7 @@ LABELS = {
     "overshoot_percent": "overshoot (%)",
     "step_settling_s": "settling per step (s)",
     "coupling_percent": "cross-axis coupling (%)",
+    "keep_out_margin_deg": "margin to cones (°)",
     "final_error_deg": "final error (°)",
     "final_rate_error_deg_s": "final rate error (°/s)",
     "best_error_deg": "best error (°)",

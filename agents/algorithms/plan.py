@@ -84,10 +84,11 @@ def _may_decide_less_often(scenario: Scenario) -> bool:
 
     The tuned observation means the same at any period, unless it holds past commands. A faster
     loop then only adds margin. A guided policy's law is made afresh for each period, but which
-    modes it follows depends on that, and a rate task is all in its last few periods.
+    modes it follows and how early it brakes for a cone depend on that, and a rate task is all in
+    its last few periods.
     """
     if scenario.observation.name == "guided":
-        return not (scenario.spacecraft.modes or scenario.reference.is_rate)
+        return not (scenario.spacecraft.modes or scenario.reference.is_rate or scenario.keep_out)
     return (
         scenario.observation.name == "tuned"
         and not (scenario.reference.is_rate or scenario.actuators.ramp_time)

@@ -118,7 +118,7 @@ class EpisodeCost:
     def __init__(self, world: World, damper: GradientDamper | None = None) -> None:
         scenario, self._world, self._damper = world.scenario, world, damper
         self.observer, cost = Observer(scenario), Cost(scenario)
-        self._cost = fuse(lambda *given: [cost(*given)], scenario.spacecraft, ACTION_SIZE)
+        self._cost = fuse(lambda *given: [cost(*given)], scenario, ACTION_SIZE)
 
     def __call__(self, actor: Actor, draws: Draws, steps: int) -> Tensor:
         controller = _TorchPolicy(self.observer, actor, self._damper)

@@ -19,7 +19,7 @@ class Braking:
 
     def __init__(self, scenario: Scenario, gains: Mapping[str, Any]) -> None:
         self._law, self._gains = BrakingLaw(scenario), gain_columns(scenario, gains)
-        self._spacecraft, self._limits = scenario.spacecraft, TorqueLimits(scenario.spacecraft)
+        self._scenario, self._limits = scenario, TorqueLimits(scenario.spacecraft)
         self.state_size = 3 + self._law.state_size
 
     def __call__(self, m: Measurement, state: Array) -> tuple[Array, Array]:
@@ -36,4 +36,4 @@ class Braking:
 
     @cached_property
     def _compiled(self) -> FusedFunction:
-        return fuse(self._step, self._spacecraft, GAINS.size, self.state_size)
+        return fuse(self._step, self._scenario, GAINS.size, self.state_size)

@@ -91,9 +91,8 @@ class _SteeringSpace:
 class _BrakingSpace:
     """The gains themselves. The best often lie on a bound, so some of the cube is beyond each."""
 
-    dimensions = 6
-
     def __init__(self, scenario: Scenario) -> None:
+        self.dimensions = 8 if scenario.keep_out else 6
         self._model = model = BodyModel(scenario)
         # Modes too quick to follow must not be stirred, which may take a far gentler slew.
         gentle = 0.5 if model.slow_modes.all() else 0.15
@@ -104,8 +103,9 @@ class _BrakingSpace:
         points = points.clip(0, 1)
         share, horizon, gyroscopic = _logarithmic(points[:, :3], self._bounds)
         horizon = np.maximum(horizon, self._model.period)
-        approach, independence, reserve = np.clip(1.4 * points[:, 3:] - 0.2, 0, 1).T[:, :, None]
-        return {
+        approach, independence, reserve = np.clip(1.4 * points[:, 3:6] - 0.2, 0, 1).T[:, :, None]
+        route = {"berth": 0.4 * points[:, 6:7] ** 2, "lead": 1.5 * points[:, 7:]}
+        return (route if self.dimensions > 6 else {}) | {
             "share": share,
             "horizon": horizon,
             "approach": 2 * horizon * approach**2,

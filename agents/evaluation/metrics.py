@@ -10,12 +10,14 @@ from bsk_envs.maths.arrays import Floats, dot, norm
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import goal_count
 from bsk_envs.tasks.rewards import RewardFunction, base_reward, vibration_energy
-from bsk_envs.world.measurement import Measurement
+from bsk_envs.world.cones import least_margin_between
+from bsk_envs.world.measurement import Measurement, fuse
 
 Metrics = dict[str, Floats]
 """One value per episode under each name; the name ends with the unit."""
 SHARES = ("converged", "held")
 """The metrics that are 0 or 1 for an episode, and are reported as a share."""
+CONE_MARGIN = "keep_out_margin_deg"
 HELD_SHARE = 0.1
 """An episode has held if it is within the requirements through this last part of it."""
 _FAILURE_WEIGHT = 20
@@ -50,6 +52,11 @@ class Scorekeeper:
         names = ("return", "base_return", "length", "effort", "axis_effort", "tracking", "iae")
         self._settling = np.zeros(size)
         self._responses = StepResponses(scenario, first) if scenario.reference.is_rate else None
+        self._margin, self._margin_between = np.full(size, np.inf), None
+        if scenario.keep_out:
+            self._margin_between = fuse(
+                lambda *given: [least_margin_between(scenario, *given)], scenario, 4, 3
+            )
         self._sums = {name: np.zeros(size) for name in names}
 
     def _is_within(self, truth: Measurement) -> np.ndarray:
@@ -76,6 +83,11 @@ class Scorekeeper:
         self._settled_at[~self._is_within(truth)] = self._step + 1
         self._best = np.minimum(self._best, truth.angle_error)
         self._peak_rate = np.maximum(self._peak_rate, dot(truth.omega_BN_B, truth.omega_BN_B)[:, 0])
+        if self._margin_between:
+            (least,) = self._margin_between.on(
+                *truth.arrays(), self._last.q_BN, self._last.omega_BN_B
+            )
+            self._margin = np.minimum(self._margin, least[:, 0])
         self._last = truth
         if self._step % self._goal_steps == 0 or self._step == self._steps:
             self._close_goal()
@@ -115,6 +127,8 @@ class Scorekeeper:
         if scenario.spacecraft.modes:
             energy = vibration_energy(scenario.spacecraft, self._last.modal_state)
             metrics["vibration_energy_j"] = energy
+        if scenario.keep_out:
+            metrics[CONE_MARGIN] = np.degrees(self._margin)
         return metrics
 
 
@@ -125,6 +139,11 @@ def headline(metrics: Container[str]) -> str:
     )
 
 
+def has_entered(metrics: Metrics) -> Floats:
+    """1 for an episode in which a boresight was inside a cone, and 0 for the others."""
+    return 1.0 * (metrics.get(CONE_MARGIN, metrics["held"]) < 0)
+
+
 def shortfall(metrics: Metrics) -> Floats:
     """One number per episode whose mean ranks controllers, lowest best.
 
@@ -133,12 +152,13 @@ def shortfall(metrics: Metrics) -> Floats:
     if headline(metrics) != "settling_s":
         return metrics[headline(metrics)]
     nearness = 1e-4 * np.log(metrics["final_error_deg"] + metrics["final_rate_error_deg_s"] + 1e-3)
-    return metrics["settling_s"] * (1 + _FAILURE_WEIGHT * (1 - metrics["converged"])) + nearness
+    failed = 1 - metrics["converged"] + has_entered(metrics)
+    return metrics["settling_s"] * (1 + _FAILURE_WEIGHT * failed) + nearness
 
 
 def service_shortfall(metrics: Metrics) -> Floats:
     """`shortfall` where every task must hold, and noise sets some episodes' errors."""
-    name, failed = headline(metrics), 1 - metrics["held"]
+    name, failed = headline(metrics), 1 - metrics["held"] + has_entered(metrics)
     if name == "tracking_error_deg":
         # The logarithm lets clean episodes count beside noisy ones; acquiring counts too.
         fineness = np.log(metrics[name] + 1e-4) / 4 + np.log1p(metrics["settling_s"])

@@ -11,21 +11,27 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bsk_envs.dynamics.equations import BODY, Equations, stated_losses
 from bsk_envs.maths import attitude
 from bsk_envs.maths.arrays import Floats
 from bsk_envs.maths.tracer.graph import Graph
 from bsk_envs.maths.tracer.symbolic import SymbolicArray
+from bsk_envs.scenario.keep_out import CONE_SIZE
 from bsk_envs.scenario.limits import ACTION_SIZE, Allocation
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.scales import Scales
 from bsk_envs.scenario.service import half_turn_time
+from bsk_envs.scenario.units import Vector
 from bsk_envs.support.errors import InputError
 
 INTERVALS = 24
 _MOST_INTERVALS = 120
 _MOST_SUBSTEPS = 40
+_CHECKS = 3
+"""Points in each interval at which a boresight must be outside its cone."""
+_LONG_WAY_FROM = math.radians(150)
 _CASADI_NAMES = {"where": ca.if_else, "less": ca.lt, "abs": ca.fabs}
 _OPTIONS: dict[str, Any] = {
     "print_time": False,
@@ -46,6 +52,29 @@ class Slew:
 
     duration: float
     torques: Floats
+
+
+def _routes(turn: Floats, has_cones: int) -> list[tuple[Floats, Floats]]:
+    """Guesses. An eigenaxis slew is a saddle for a symmetric body, so each bends to one side."""
+    aside = np.cross(turn, [0.48, 0.6, 0.64])
+    if not has_cones:
+        return [(turn, 0.3 * aside), (turn, -0.3 * aside)]
+    angle = np.linalg.norm(turn) + 1e-12
+    aside = aside / (np.linalg.norm(aside) + 1e-12) * min(angle / 2, 0.9)
+    sides = (aside, -aside, np.cross(turn / angle, aside), np.cross(aside, turn / angle))
+    long_way = [(turn * (1 - 2 * math.pi / angle), aside / 2)] * int(angle > _LONG_WAY_FROM)
+    return [(turn, each) for each in sides] + long_way
+
+
+def _closeness(q_BR: Any, boresight: Vector, cone: Any) -> Any:
+    """Along a path of nodes, and between them; over 0 where the boresight is in the cone."""
+    shares = np.linspace(0, 1, _CHECKS + 1)[1:]
+    q = ca.horzcat(*((1 - share) * q_BR[:, :-1] + share * q_BR[:, 1:] for share in shares))
+    scalar, vector, axis, towards = q[0, :], q[1:, :], ca.DM(boresight), cone[:3]
+    cosine = (scalar**2 - ca.sum1(vector**2)) * ca.dot(axis, towards)
+    cosine += 2 * (axis.T @ vector) * (towards.T @ vector)
+    cosine += 2 * scalar * (ca.cross(axis, towards).T @ vector)
+    return (cosine / ca.sum1(q**2) - ca.cos(cone[3])).T
 
 
 class MinimumTimeSolver:
@@ -93,9 +122,13 @@ class MinimumTimeSolver:
         if limit := scenario.task.rate_limit:
             rates = ca.diag(scales.rate / limit) @ states[self._rate, 1:]
             constraints.append((ca.sum1(rates**2).T, -np.inf, 1.0))
+        cones = ca.MX.sym("cones", CONE_SIZE, len(scenario.keep_out))
+        for index, cone in enumerate(scenario.keep_out):
+            closeness = _closeness(states[self._turn, :], cone.axis, cones[:, index])
+            constraints.append((closeness, -np.inf, 0.0))
         problem: dict[str, Any] = {
             "x": ca.vertcat(share, ca.vec(states), ca.vec(actions)),
-            "p": body,
+            "p": ca.vertcat(body, ca.vec(cones)),
             "f": share,
             "g": ca.vertcat(*(each for each, _, _ in constraints)),
         }
@@ -128,8 +161,11 @@ class MinimumTimeSolver:
         end = graph.evaluate((state / self._unit).values(), given, vars(ca) | _CASADI_NAMES)
         return ca.Function("step", symbols, [ca.vertcat(*end)])
 
-    def solve(self, state: Floats, inertia: Floats) -> Slew | None:
-        """The quickest slew found from a state whose attitude is `q_BR`; None if IPOPT fails."""
+    def solve(self, state: Floats, inertia: Floats, cones: ArrayLike = ()) -> Slew | None:
+        """The quickest slew found from a state whose attitude is `q_BR`; None if IPOPT fails.
+
+        Each of the `cones` is a unit direction in the goal's axes, then a half angle [rad].
+        """
         first, required = state / self._unit, self._required
         first[self._turn] = attitude.canonical(state[self._turn])
         is_near = attitude.angle(state[self._turn]) <= required.angle
@@ -140,12 +176,11 @@ class MinimumTimeSolver:
             [[1e-4], first, np.tile(-self._bound, self._intervals), -np.ones(actions)]
         )
         high = np.concatenate([[10.0], first, -low[1 + len(first) :]])
-        body = self._equations.body(inertia, self._losses)[0]
+        given = np.append(self._equations.body(inertia, self._losses)[0], cones)
         found = []
-        # An eigenaxis slew is a saddle for a symmetric body, so each guess bends to one side.
-        for bend in (0.3, -0.3):
-            guess = self._guess(first, inertia, bend)
-            result = self._solver(x0=guess, p=body, lbx=low, ubx=high, **self._limits)
+        for turn, aside in _routes(attitude.to_rotation_vector(first[self._turn]), np.size(cones)):
+            guess = self._guess(first, inertia, turn, aside)
+            result = self._solver(x0=guess, p=given, lbx=low, ubx=high, **self._limits)
             if self._solver.stats()["success"]:
                 found.append(result["x"].full().ravel())
         if not found:
@@ -154,18 +189,18 @@ class MinimumTimeSolver:
         torques = best[-actions:].reshape(-1, ACTION_SIZE) * self._scales.torque
         return Slew(float(best[0] * self._time_unit), torques)
 
-    def _guess(self, first: Floats, inertia: Floats, bend: float) -> Floats:
-        """A smooth slew near the eigenaxis."""
-        scales, turn = self._scales, attitude.to_rotation_vector(first[self._turn])
+    def _guess(self, first: Floats, inertia: Floats, turn: Floats, aside: Floats) -> Floats:
+        """A smooth slew through a `turn` that bends `aside`; both are rotation vectors."""
+        scales = self._scales
         duration = (
             2.2 * math.sqrt(np.abs(inertia @ turn / scales.torque).max()) + 1e-3 * self._time_unit
         )
         duration = max(duration, 1.3 * np.abs(turn / self._top_rate).max())
         s = np.linspace(0, 1, self._intervals + 1)[:, None]
-        aside = bend * np.cross(turn, [0.48, 0.6, 0.64])
         path = attitude.from_rotation_vector(
             turn * (1 + np.cos(np.pi * s)) / 2 + aside * np.sin(np.pi * s) ** 2
         )
+        path = path * np.sign(path[0] @ first[self._turn])
         rates = -turn * np.pi / (2 * duration) * np.sin(np.pi * s)
         states = np.tile(first, (len(s), 1))
         states[:, self._turn], states[:, self._rate] = path, rates / scales.rate

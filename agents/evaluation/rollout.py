@@ -94,7 +94,7 @@ def settled_steps(scenario: Scenario, share: float = 1.0) -> int:
 def record(scenario: Scenario, controller: Controller, draws: Draws, backend: str) -> Trajectory:
     """The trajectory of the one episode in `draws`."""
     steps, world = episode_steps(scenario), World(scenario, 1, backend)
-    log = Measurement.at_rest(scenario.spacecraft, steps + 1)
+    log = Measurement.at_rest(scenario, steps + 1)
     torque = np.zeros((steps + 1, ACTION_SIZE))
 
     def logged() -> Iterator[Instant]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from agents.algorithms.plan import make_plan
 from agents.controller import Controller
-from agents.evaluation.metrics import Metrics, service_shortfall, shortfall
+from agents.evaluation.metrics import Metrics, has_entered, service_shortfall, shortfall
 from agents.evaluation.rollout import fly, settled_steps
 from agents.runs.run_folder import RunRecord
 from bsk_envs.maths.arrays import Floats
@@ -49,7 +49,8 @@ class Validation:
         """What ranks checkpoints, lowest best. Across an envelope a policy must hold."""
         if self.scenario.reward.own:  # settling alone would choose as if they were not there
             typical = np.abs(metrics["return"]).mean()
-            return _FAILURE_WEIGHT * typical * (1 - metrics["held"]) - metrics["return"]
+            failed = 1 - metrics["held"] + has_entered(metrics)
+            return _FAILURE_WEIGHT * typical * failed - metrics["return"]
         return (service_shortfall if self.scenario.envelope.active else shortfall)(metrics)
 
     def fly(self, controller: Controller) -> Metrics:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bsk_envs.control.barrier import ConeFilter
 from bsk_envs.control.guidance import Guidance
 from bsk_envs.control.model import BodyModel, turned
 from bsk_envs.control.navigation import HEALTHY, Belief, Health, Navigator
@@ -37,8 +38,6 @@ CRUISE_SHARE = 0.94
 """The share of the rate limit to fly at, which leaves room under the monitor's threshold."""
 _WHEEL_MARGIN = 0.05
 """How far under the monitor's threshold a slew fills a wheel, as a share of its top speed."""
-_MOST_GYROSCOPIC = 0.8
-"""The share of the torque that may go to ω × H before the rate error gets any."""
 _PAST_THE_CAP = 1.5
 """A curve further past the rate cap than this would leave a nudge no way to slow the body."""
 _OVERSPEED_FROM, _OVERSPEED_GAIN = 1.005, 40.0
@@ -67,8 +66,9 @@ class BrakingLaw:
 
     def __init__(self, scenario: Scenario) -> None:
         self.model = model = BodyModel(scenario)
-        self._navigator, self._guidance = Navigator(scenario, model), Guidance(model)
+        self._navigator, self._guidance = Navigator(scenario, model), Guidance(scenario, model)
         self._limits = TorqueLimits(scenario.spacecraft)
+        self._filter = ConeFilter(scenario, model) if scenario.keep_out else None
         self._layout = Layout(
             navigator=self._navigator.state_size, guidance=self._guidance.state_size
         )
@@ -89,13 +89,24 @@ class BrakingLaw:
         return plan, belief, self._layout.pack(navigator=navigator, guidance=guidance)
 
     def action(self, flat_plan: Array, flat_gains: Array, nudge: Array | None = None) -> Array:
-        """The torque over its limit.
+        """The torque over its limit, which keeps out of any cones."""
+        action = self.unfiltered_action(flat_plan, flat_gains, nudge)
+        if self._filter is None:
+            return action
+        return self._filter(
+            self.plan_layout.split(flat_plan), action, GAINS.split(flat_gains).top_rate
+        )
+
+    def unfiltered_action(
+        self, flat_plan: Array, flat_gains: Array, nudge: Array | None = None
+    ) -> Array:
+        """The torque over its limit, before the filter for cones.
 
         A policy's `nudge` is added to the curve's rate ahead of the caps, in units of the rates at
         play. It fades out with the slew, and is gone well within the requirements.
         """
         model, plan, gains = self.model, self.plan_layout.split(flat_plan), GAINS.split(flat_gains)
-        xp, closing = namespace(flat_plan), plan.closing_rate
+        closing = plan.closing_rate
         if not model.is_rate:
             gyroscopic = model.load(attitude.cross(closing, plan.momentum))
             closing = closing / greater(gyroscopic / gains.gyroscopic_share, 1.0)
@@ -120,15 +131,11 @@ class BrakingLaw:
         torque = apply(plan.inertia, error) / plan.horizon + plan.feed_forward
         torque = torque + attitude.cross(wanted, plan.momentum)
 
-        # Past the limits, first keep the present rate, and spend what is left on the error.
         keeping = attitude.cross(plan.omega, plan.momentum) + plan.feed_forward
         if model.misalignment:
             torque, keeping = (turned(each, -plan.misalignment) for each in (torque, keeping))
-        keeping = keeping / greater(model.load(keeping) / _MOST_GYROSCOPIC, 1.0)
-        kept, more = transform(keeping, model.loading), transform(torque - keeping, model.loading)
-        overload = largest(xp.abs(more) / (1 - sign(more) * kept))
         unit = like(1 / self._limits.per_axis, torque)
-        straight = (keeping + (torque - keeping) / greater(overload, 1.0)) * unit
+        straight = model.within_limits(torque, keeping) * unit
         clipped = self._limits.limit_action(torque * unit)
         return blend(gains.independence, straight, clipped)
 

@@ -5,23 +5,29 @@ from types import SimpleNamespace
 from bsk_envs.control.model import BodyModel, diagonal
 from bsk_envs.control.navigation import Belief
 from bsk_envs.control.nutation import Nutation
+from bsk_envs.control.route import Router
 from bsk_envs.maths import attitude
 from bsk_envs.maths.arrays import (
     Array,
     apply,
     below,
     blend,
+    detached,
     dot,
     greater,
     join,
     lesser,
     like,
     namespace,
+    no_longer_than,
     norm,
     transform,
     within,
 )
 from bsk_envs.maths.layout import Layout
+from bsk_envs.scenario.keep_out import CONE_SIZE
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.world.cones import Cones
 from bsk_envs.world.measurement import Measurement
 
 _AIM = 0.5
@@ -30,6 +36,10 @@ _CREEP = 0.45
 """The share of the required rate at which the hold does so."""
 _BORNE_SHARE = 0.2
 """The share of the requirements that ringing modes may take up in the hold."""
+_SWAY_SHARE = 0.3
+"""Of the turn that ringing modes would give a free hub; the loop holds it against the rest."""
+_LONGEST_LEAD = 1.5
+"""The longest stop [rad] that a route round cones looks ahead through."""
 _HOLD_ENDS, _SLEW_BEGINS = 0.3, 0.9
 """The sum of the squared errors, over the requirements, between which the two sets of gains mix."""
 
@@ -37,10 +47,15 @@ _HOLD_ENDS, _SLEW_BEGINS = 0.3, 0.9
 class Guidance:
     """Gives a plan: all that the rate loop needs, in SI and body axes, as one flat array."""
 
-    def __init__(self, model: BodyModel) -> None:
-        self._model = model
-        self._layout = Layout(started=1, q_RN=4, omega_RN_R=3)
-        self.state_size = self._layout.size * model.is_moving
+    def __init__(self, scenario: Scenario, model: BodyModel) -> None:
+        self._scenario, self._model, count = scenario, model, len(scenario.keep_out)
+        self._router = Router(scenario) if count and not model.is_rate else None
+        self._last_reference = Layout(started=1, q_RN=4, omega_RN_R=3)
+        self._layout = Layout(
+            reference=self._last_reference.size * model.is_moving,
+            route=Router.state_size if self._router else 0,
+        )
+        self.state_size = self._layout.size
         stiffness = model.required.angle / model.hold_horizon, 2 * model.required.rate
         self._bearable = _BORNE_SHARE * min(stiffness) / model.hold_horizon
         self.plan = Layout(
@@ -56,6 +71,9 @@ class Guidance:
             misalignment=3 * bool(model.misalignment),
             horizon=1,
             slewing=1,
+            cones=CONE_SIZE * count,
+            heaviness=bool(count),
+            detour=3 * bool(self._router),
         )
 
     def __call__(
@@ -65,13 +83,18 @@ class Guidance:
         model, required, delay = self._model, self._model.required, belief.delay
         nutation = Nutation(belief.inertia, belief.momentum)
         omega, turn = self._predict(belief, nutation)
+        own, cones, detour = self._layout.split(state), None, None
+        if self._scenario.keep_out:
+            q_BN = attitude.multiply(belief.q_BN, attitude.from_rotation_vector(turn))
+            cones = Cones.of(self._scenario, m.keep_out).seen_from(q_BN / norm(q_BN))
+            cones = cones._replace(half_angle=cones.half_angle + _SWAY_SHARE * belief.sway)
         reference_rate, feed_forward, error = m.omega_RN_R, -belief.disturbance, None
         if not model.is_rate:
             q_BR = attitude.relative(belief.q_BN, m.q_RN)
             q_BR = attitude.multiply(q_BR, attitude.from_rotation_vector(turn))
             reference_rate = 0 * omega
             if model.is_moving:
-                rate, acceleration, state = self._follow(m, state)
+                rate, acceleration, own.reference = self._follow(m, own.reference)
                 moved = attitude.from_rotation_vector(delay * (rate + delay / 2 * acceleration))
                 q_BR = attitude.relative(q_BR, moved)
                 reference_rate = attitude.to_body(q_BR, rate + delay * acceleration)
@@ -91,6 +114,13 @@ class Guidance:
         if error is not None:
             # Steering by the mean error ignores the nutation, which it would otherwise feed.
             ahead = error + nutation.mean_turn(rate_error, horizon)
+            if self._router and cones:
+                slowness = model.load(apply(belief.inertia, rate_error))
+                stop = no_longer_than(rate_error * slowness / 2, _LONGEST_LEAD)
+                detour, own.route = self._router(cones, ahead, stop, m.q_RN, gains, own.route)
+                # The route is a search's result, whose slope only adds noise to a gradient.
+                detour, own.route = detached(detour), detached(own.route)
+                ahead = ahead - detour
             closing = self._closing_rate(ahead, belief, gains, horizon)
         if len(model.coupling):
             # Cancelling the modes' torque leaves them undamped, so the hub takes what it can bear.
@@ -109,7 +139,10 @@ class Guidance:
             misalignment=belief.misalignment,
             horizon=horizon,
             slewing=slewing,
-        ), state
+            cones=cones and cones.packed(),
+            heaviness=belief.heaviness,
+            detour=detour,
+        ), join(own.reference, own.route)
 
     def _predict(self, belief: Belief, nutation: Nutation) -> tuple[Array, Array]:
         """The rate once the commands on their way have acted, and the turn until then."""
@@ -132,7 +165,7 @@ class Guidance:
 
     def _follow(self, m: Measurement, state: Array) -> tuple[Array, Array, Array]:
         """The reference's rate and acceleration in its own axes, and the next state."""
-        period, last, xp = self._model.period, self._layout.split(state), namespace(state)
+        period, last, xp = self._model.period, self._last_reference.split(state), namespace(state)
         turn = attitude.relative(m.q_RN, last.q_RN + (1 - last.started) * m.q_RN)
         mean_rate = attitude.to_rotation_vector(turn) / period
         change = m.omega_RN_R - last.omega_RN_R
@@ -140,7 +173,7 @@ class Guidance:
         lead = m.omega_RN_R - mean_rate - change / 2
         is_smooth = last.started * below(norm(lead) - norm(change), 0.1 * self._model.required.rate)
         lead = lead * lesser(norm(change) / norm(lead), 1.0)
-        state = self._layout.pack(
+        state = self._last_reference.pack(
             started=xp.ones_like(last.started), q_RN=m.q_RN, omega_RN_R=m.omega_RN_R
         )
         return m.omega_RN_R - is_smooth * lead, is_smooth * change / period, state

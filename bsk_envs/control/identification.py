@@ -72,6 +72,7 @@ class Identifier:
         spans = np.einsum("ia,ja->aij", model.axes, model.axes).reshape(3, 9)
         self._caution = (mean - np.sqrt(mean * least))[:, None] * spans
         self._most_overreach = float(np.sqrt(mean / least).max())
+        self._most_heaviness = float(((2 * mean - least) / np.sqrt(mean * least)).max())
         self._delay_deviation = max(model.delay_spread / 2, 0.2 * period)
         gain = model.scales.acceleration.min() * period / model.gyro_noise
         self._averaging = min(1.0, float(gain) / _SIGNAL_TO_NOISE)
@@ -99,6 +100,10 @@ class Identifier:
         """A column with how much more rate a torque may give than `inertia` says, from 1 up."""
         doubt = namespace(state).sqrt(largest(self._variances(state)) + 1e-12)
         return 1 + doubt * (self._most_overreach - 1)
+
+    def heaviness(self, state: Array) -> Array:
+        """A column with how much more torque a stop may take than `inertia` says, from 1 up."""
+        return 1 + largest(self._variances(state)) * (self._most_heaviness - 1)
 
     def _variances(self, state: Array) -> Array:
         """The share of each principal moment's prior variance that is left."""

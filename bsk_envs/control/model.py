@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from bsk_envs.maths import attitude
-from bsk_envs.maths.arrays import Array, join, largest, namespace, transform
+from bsk_envs.maths.arrays import Array, greater, join, largest, namespace, sign, transform
 from bsk_envs.scenario.inertia import moment_bounds
 from bsk_envs.scenario.limits import Allocation
 from bsk_envs.scenario.model import Scenario
@@ -23,6 +23,8 @@ They leave 6 dB of margin, and room for a delay that has not been learned yet.
 """
 _STIFF_HOLD = (1.8, 6.0)
 """The same against a noisy torque, which takes a quicker loop and misleads a quick observer."""
+_MOST_GYROSCOPIC = 0.8
+"""The share of the torque that may go to ω × H before the rate error gets any."""
 _HOLD_NOISE_TORQUE = 0.05
 """The share of the torque limit that gyro noise may stir in the hold."""
 
@@ -83,6 +85,13 @@ class BodyModel:
     def load(self, torque: Array) -> Array:
         """A column with the busiest actuator's share of its limit."""
         return largest(namespace(torque).abs(transform(torque, self.loading)))
+
+    def within_limits(self, torque: Array, keeping: Array) -> Array:
+        """Past the limits, first `keeping` the present rate, and what is left for the rest."""
+        keeping = keeping / greater(self.load(keeping) / _MOST_GYROSCOPIC, 1.0)
+        kept, more = transform(keeping, self.loading), transform(torque - keeping, self.loading)
+        overload = largest(namespace(more).abs(more) / (1 - sign(more) * kept))
+        return keeping + (torque - keeping) / greater(overload, 1.0)
 
 
 def turned(torques: Array, turn: Array) -> Array:

@@ -61,6 +61,8 @@ class Belief:
     """The hub's, rows side by side."""
     overreach: Array
     """How much more rate a torque may give than that says."""
+    heaviness: Array
+    """How much more torque a stop may take."""
     delay: Array
     disturbance: Array
     """The steady torque that the model leaves out."""
@@ -76,6 +78,8 @@ class Belief:
     """The same in the period over which the next command will act."""
     shaking: Array
     """The most acceleration that they give it as they ring."""
+    sway: Array
+    """The most that they turn it."""
     vibration: Array
 
 
@@ -189,15 +193,15 @@ class Navigator:
         misalignment = self._identifier.misalignment(fitted)
         momentum = apply(inertia, omega) + stored
         delay, modal_torques = self._identifier.delay(fitted), (0 * omega, 0 * omega)
-        shaking, vibration = 0 * started, omega[:, :0]
+        shaking, sway, vibration = 0 * started, 0 * started, omega[:, :0]
         if self._modes.state_size:
+            unexplained = is_sound * (1 - excited) * apply(lightness, surprise)
+            modes = self._modes.corrected(modes, detached(unexplained))
             own["modes"] = modes = blend(started, self._modes.at_rest(omega), modes)
             momentum = momentum + self._modes.momentum(modes)
             modal_torques = self._modal_torques(modes, omega, delay)
-            shaking, vibration = (
-                self._modes.shaking(modes, omega),
-                self._modes.vibration(modes, omega),
-            )
+            shaking, sway = self._modes.shaking(modes, omega), self._modes.sway(modes, omega)
+            vibration = self._modes.vibration(modes, omega)
         belief = Belief(
             q_BN=q_BN,
             omega=omega,
@@ -205,6 +209,7 @@ class Navigator:
             wheel_speeds=speeds,
             inertia=inertia,
             overreach=self._identifier.overreach(fitted),
+            heaviness=self._identifier.heaviness(fitted),
             delay=delay,
             disturbance=disturbance,
             misalignment=misalignment,
@@ -213,6 +218,7 @@ class Navigator:
             modal_torque=modal_torques[0],
             later_modal_torque=modal_torques[1],
             shaking=shaking,
+            sway=sway,
             vibration=vibration,
         )
         return belief, self._layout.pack(

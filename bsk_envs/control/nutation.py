@@ -12,6 +12,10 @@ class Nutation:
         self.lightness, determinant = attitude.inverse(inertia)
         self._squared_frequency = dot(momentum, apply(inertia, momentum)) / determinant
 
+    def frequency(self) -> Array:
+        """A column with λ [rad/s]."""
+        return namespace(self._momentum).sqrt(self._squared_frequency + 1e-12)
+
     def slope(self, rate: Array) -> Array:
         """A times a rate."""
         return apply(self.lightness, attitude.cross(self._momentum, rate))

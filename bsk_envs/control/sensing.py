@@ -21,6 +21,11 @@ from bsk_envs.scenario.model import Scenario
 
 _DEVIATIONS = 5.0
 """A disagreement within this many deviations of the expected noise is no fault."""
+_MODAL_GAIN, _MOST_MODAL_GAIN = 2.5, 0.2
+"""How quickly the modes' estimate is corrected: in the lowest frequency, and at most in a period.
+
+Twice as quick, and an unknown delay would pass for ringing.
+"""
 _FORGIVING = 0.9
 """What is left of the evidence against the gyro after a period."""
 
@@ -116,6 +121,7 @@ class ModalObserver:
     """The slow modes' η and ψ = η' + δω, from the turn that drives them; they start at rest.
 
     η' = ψ - δω and ψ' = -Kη - C(ψ - δω) need no torque and no inertia. δᵀψ is their momentum.
+    A wrong start would ring on for good, so the hub's unexplained acceleration corrects η.
     """
 
     def __init__(self, scenario: Scenario, model: BodyModel) -> None:
@@ -132,6 +138,12 @@ class ModalObserver:
         frequency, reach = np.sqrt(np.diag(stiffness)), np.linalg.solve(model.inertia, coupling.T)
         self._energies = np.vstack([stiffness, np.eye(count)])
         self._reach = (frequency * np.linalg.norm(reach, axis=0))[:, None]
+        # Weighing every mode alike makes the energy of the estimate's error fall, whatever it is.
+        strongest = (np.diag(stiffness) * (reach * reach).sum(axis=0)).max(initial=1e-30)
+        gain = min(_MODAL_GAIN * frequency.min(initial=np.inf), _MOST_MODAL_GAIN / model.period)
+        self._gain = np.hstack([reach, 0 * reach]) * gain / strongest
+        whole = np.linalg.solve(model.inertia + model.modal_inertia, coupling.T)
+        self._sway = (np.linalg.norm(whole, axis=0) / frequency)[:, None]
         typical = np.linalg.norm(coupling * model.scales.rate, axis=1) + 1e-12
         self._scale = np.concatenate([frequency / typical, 1 / typical])
 
@@ -143,15 +155,25 @@ class ModalObserver:
         """The state a period later."""
         return transform(join(state, mean_rate), self._transition)
 
+    def corrected(self, state: Array, unexplained: Array) -> Array:
+        """The state, given a change in the hub's rate [rad/s] that it did not foresee."""
+        return state + transform(unexplained, self._gain)
+
     def momentum(self, state: Array) -> Array:
         """What the modes carry [N·m·s]."""
         return transform(state, self._momentum)
 
     def shaking(self, state: Array, rate: Array) -> Array:
         """A column with the most acceleration [rad/s²] that the ringing modes give the hub."""
+        return transform(self._amplitudes(state, rate), self._reach)
+
+    def sway(self, state: Array, rate: Array) -> Array:
+        """A column with the most that they turn it [rad] to either side."""
+        return transform(self._amplitudes(state, rate), self._sway)
+
+    def _amplitudes(self, state: Array, rate: Array) -> Array:
         motion = state - self.at_rest(rate)
-        amplitudes = namespace(state).sqrt(transform(motion * motion, self._energies) + 1e-30)
-        return transform(amplitudes, self._reach)
+        return namespace(state).sqrt(transform(motion * motion, self._energies) + 1e-30)
 
     def vibration(self, state: Array, rate: Array) -> Array:
         """η and η', in units of what a slew stirs."""

@@ -7,9 +7,9 @@ size, worker count, back end or controller, and turning one effect on leaves the
 
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Literal, TypeAlias
+from typing import Literal, Self, TypeAlias
 
 import numpy as np
 from numba import njit
@@ -50,6 +50,11 @@ class Draws:
         """Fresh draws for the same episodes' `count`-th further goal."""
         return Draws(self.keys ^ _derive(np.uint64(0), np.array([count], np.uint64)))
 
+    def again(self, attempt: int) -> Self:
+        """Fresh draws in place of those that would not do; what was chosen or given stays."""
+        other = _derive(np.uint64(1), np.array([attempt], np.uint64))
+        return replace(self, keys=self.keys ^ other) if attempt else self
+
     def uniform(self, name: str, width: int, step: ArrayLike = 0) -> Floats:
         """Uniform on (0, 1), `width` to a row."""
         steps = np.zeros(len(self), np.uint64) + np.asarray(step, np.uint64)
@@ -81,9 +86,12 @@ class ChosenStarts(Draws):
 
 @dataclass(frozen=True)
 class GivenStarts(Draws):
-    """Episodes that draw all but what is `given`: a state's parts, `q_RN` or `inertia`, in SI."""
+    """Episodes that draw all but what is `given`: a state's parts, `q_RN` and so on, in SI."""
 
     given: Mapping[str, Floats]
+
+    def take(self, rows: Rows) -> "GivenStarts":
+        return GivenStarts(self.keys[rows], {name: x[rows] for name, x in self.given.items()})
 
 
 @njit(cache=True, inline="always")

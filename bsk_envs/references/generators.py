@@ -190,17 +190,17 @@ class GoalAfterGoal:
         self._first = _one_goal(scenario, size)
         if scenario.reference.kind == "identity":
             scenario = scenario.with_overrides({"reference.kind": "random"})
-        self._later = [_one_goal(scenario, size) for _ in range(1, goal_count(scenario))]
+        self.later = [_one_goal(scenario, size) for _ in range(1, goal_count(scenario))]
 
     def reset(self, rows: Rows, draws: Draws) -> None:
         self._first.reset(rows, draws)
-        for count, generator in enumerate(self._later, 1):
+        for count, generator in enumerate(self.later, 1):
             generator.reset(rows, draws.successors(count))
 
     def sample(self, rows: Rows, t: Floats) -> Target:
-        goals = np.clip((t - self._period / 2) // self._span, 0, len(self._later)).astype(int)
+        goals = np.clip((t - self._period / 2) // self._span, 0, len(self.later)).astype(int)
         elapsed = t - goals * self._span - np.where(goals > 0, self._period, 0.0)
-        generators = [self._first, *self._later]
+        generators = [self._first, *self.later]
         target = generators[goals.min()].sample(rows, elapsed)
         for goal in range(goals.min() + 1, goals.max() + 1):
             pairs = zip(generators[goal].sample(rows, elapsed), target, strict=True)

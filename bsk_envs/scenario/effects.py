@@ -1,6 +1,7 @@
 """The tables that take a scenario away from the ideal: perturbations, hardware and orbit."""
 
 import math
+from datetime import UTC, datetime
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, field_validator, model_validator
@@ -122,3 +123,12 @@ class Environment(Table):
     density: units.Density | None = None
     """By default, the standard atmosphere's at the altitude."""
     slow_torque: units.Torque = 0.0
+    epoch: datetime = datetime(2026, 3, 20, 12, tzinfo=UTC)
+    """When an episode begins, which places the Sun. A time with no zone is UTC."""
+
+    @field_validator("epoch")
+    @classmethod
+    def _in_utc(cls, epoch: datetime) -> datetime:
+        if not 1957 <= epoch.year <= 2200:
+            raise ValueError(f"must be from 1957 to 2200, got {epoch.year}")
+        return epoch.astimezone(UTC) if epoch.tzinfo else epoch.replace(tzinfo=UTC)

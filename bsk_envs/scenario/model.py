@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from bsk_envs.scenario import units
 from bsk_envs.scenario.effects import Actuators, Environment, Perturbations, Randomisation, Sensors
 from bsk_envs.scenario.envelope import Envelope
+from bsk_envs.scenario.keep_out import MAX_CONES, Cone
 from bsk_envs.scenario.spacecraft import Spacecraft
 from bsk_envs.scenario.tables import (
     Data,
@@ -31,6 +32,8 @@ from bsk_envs.scenario.task import (
 )
 
 MAX_LATENCY_STEPS = 20
+_LATER_TABLES = {"envelope", "keep_out"}
+"""Those that a run or a policy from release 0.1 does not have."""
 _PerAxis = Annotated[
     units.Vector, BeforeValidator(lambda v: v if isinstance(v, list | tuple) else [v] * 3)
 ]
@@ -83,6 +86,8 @@ class BrakingGains(Table):
     gyroscopic_share: Annotated[units.Number, Field(gt=0, le=4)] = 1.0
     reserve: Annotated[units.Number, Field(ge=0, le=0.9)] = 0.3
     top_rate: Annotated[units.Rate, units.POSITIVE] | None = None
+    berth: Annotated[units.Angle, Field(le=1)] = 0.1
+    lead: Annotated[units.Number, Field(ge=0, le=2)] = 0.5
 
 
 class Gains(Table):
@@ -107,6 +112,7 @@ class Scenario(Table):
     timing: Timing
     reference: Reference = Reference()
     task: Task = Task()
+    keep_out: Annotated[tuple[Cone, ...], Field(max_length=MAX_CONES)] = ()
     requirements: Requirements = Requirements()
     envelope: Envelope = Envelope()
     observation: Observation = Observation()
@@ -163,6 +169,13 @@ class Scenario(Table):
             raise ValueError("actuators.failure: the other wheels do not span three axes")
         return self
 
+    @model_validator(mode="after")
+    def _midway_is_on_a_slew(self) -> Self:
+        is_slew = self.reference.kind in ("random", "identity") and self.task.start != "reference"
+        if not is_slew and any(cone.direction == "midway" for cone in self.keep_out):
+            raise ValueError('keep_out: direction "midway" needs a slew to a fixed goal')
+        return self
+
     def with_overrides(self, overrides: Overrides) -> "Scenario":
         """A validated copy with fields set by path, such as {"timing.duration": "2 min"}."""
         changes = parse_overrides(overrides)
@@ -174,7 +187,7 @@ class Scenario(Table):
         A stated value beats the high-fidelity set even where it equals the default. A scenario read
         from a run or a policy has every field written out, so there only its departures count.
         """
-        is_written_out = self.model_fields_set >= set(Scenario.model_fields) - {"envelope"}
+        is_written_out = self.model_fields_set >= set(Scenario.model_fields) - _LATER_TABLES
         data = self.model_dump(exclude_unset=True, exclude_defaults=is_written_out)
         for path in paths:
             if indexed := re.match(r"(\w+)\.(\w+)[.\[]\d", path):

@@ -30,6 +30,8 @@ DESCRIPTIONS: dict[str, str] = {
 """Each condition, as a sentence would name it."""
 _GOALS_TOGETHER = 2
 """Enough to meet a new goal with the last one's memory, at less cost than the full count."""
+_DETOUR = 1.25
+"""How much longer than a half turn a slew round cones commonly takes at worst."""
 _CLEAN_SHARE, _EFFECT_SHARE, _FULL_SHARE = 0.25, 0.7, 0.25
 """Of `mixed` episodes: free of every effect; else with a given one; and then at its full size."""
 
@@ -148,11 +150,12 @@ def extra_time(scenario: Scenario, sizes: dict[Effect, float]) -> float:
 
 
 def half_turn_time(scenario: Scenario) -> float:
-    """About the least time [s] that a half turn from rest takes, within any rate limit."""
+    """About the least time [s] of a half turn from rest, within any rate limit and cones."""
     scales, limit = Scales.of(scenario), scenario.task.rate_limit or math.inf
     acceleration = float(scales.acceleration.min())
     peak = min(limit, math.sqrt(math.pi * acceleration))
-    return max(scales.slew_time, math.pi / peak + peak / acceleration)
+    time = max(scales.slew_time, math.pi / peak + peak / acceleration)
+    return time * _DETOUR if scenario.keep_out else time
 
 
 def with_duration(scenario: Scenario, steps: int) -> Scenario:

@@ -117,6 +117,14 @@ class Task(Table):
     rate_limit: Annotated[units.Rate, POSITIVE] | None = None
     rate_scale: Annotated[units.Rate, POSITIVE] = math.radians(300)
     tracking_window: Annotated[units.Time, POSITIVE] = 50.0
+    slew: tuple[units.Angle, units.Angle] | None = None
+    """The least and most angle from a random start to the goal; without it, any attitude."""
+
+    @model_validator(mode="after")
+    def _slew_is_a_range(self) -> Self:
+        if self.slew and not self.slew[0] <= self.slew[1] <= math.pi + 1e-9:
+            raise ValueError('slew is the least and the most up to 180°, as ["80 deg", "180 deg"]')
+        return self
 
 
 class Requirements(Table):
@@ -144,6 +152,7 @@ class Monitor(Table):
     rate_limit: Annotated[units.Rate, POSITIVE] | None = None
     wheel_speed: Annotated[units.Fraction, POSITIVE] = 0.95
     patience: Annotated[units.Time, POSITIVE] | None = None
+    cone_margin: Annotated[units.Angle, Field(le=1)] | None = None
 
 
 class Observation(Table):

@@ -79,7 +79,7 @@ class _MovedModules:
     """Imports a former module as the very same object as the present one."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        package, _, last = name.rpartition(".")
+        package, _dot, last = name.rpartition(".")
         present = ALIASES.get(name, f"{ALIASES[package]}.{last}" if package in ALIASES else "")
         if not present or importlib.util.find_spec(present) is None:
             return None

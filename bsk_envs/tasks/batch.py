@@ -108,9 +108,9 @@ class BatchedTask:
         from bsk_envs.tasks.drawing import draw
 
         world, period = self.world, self.scenario.timing.control_period
-        truth = world.views()[0]
+        truth, axes = world.views()[0], [cone.axis for cone in self.scenario.keep_out]
         return [
-            draw(truth.map(itemgetter([row])), world.inertia[row], world.steps[row] * period)
+            draw(truth.map(itemgetter([row])), world.inertia[row], world.steps[row] * period, axes)
             for row in rows
         ]
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,9 +10,11 @@ from PIL import Image, ImageDraw
 
 from bsk_envs.maths import attitude
 from bsk_envs.maths.arrays import Floats
+from bsk_envs.scenario.units import Vector
 from bsk_envs.world.measurement import Measurement
 
 SIZE = 400
+CONE_COLOUR = "#e8833a"
 _OVERSAMPLING = 2
 _AXIS_COLOURS = ("#d62728", "#2ca02c", "#1f77b4")
 _HULL = np.array([217, 164, 65])
@@ -27,8 +30,21 @@ def box_sides(inertia: Floats) -> Floats:
     return sides / sides.max()
 
 
-def draw(truth: Measurement, inertia: Floats, time: float) -> NDArray[np.uint8]:
-    """One row's body as a solid box with thick axes, and its goal as a frame with thin ones."""
+def rim(cone: Floats, points: int = 48) -> Floats:
+    """Unit vectors round the edge of a cone, given as a unit direction and a half angle [rad]."""
+    around = np.linspace(0, 2 * math.pi, points + 1)[:, None]
+    first, second = np.linalg.svd(cone[None, :3])[2][1:]
+    aside = np.cos(around) * first + np.sin(around) * second
+    return math.cos(cone[3]) * cone[:3] + math.sin(cone[3]) * aside
+
+
+def draw(
+    truth: Measurement, inertia: Floats, time: float, boresights: Sequence[Vector] = ()
+) -> NDArray[np.uint8]:
+    """One row's body as a solid box with thick axes, and its goal as a frame with thin ones.
+
+    A cone is a ring, and its boresight a line that ends in a dot at the ring's distance.
+    """
     width = SIZE * _OVERSAMPLING
     image = Image.new("RGB", (width, width), "#f4f6f8")
     pen, corners = ImageDraw.Draw(image), _CORNERS * box_sides(inertia) * 0.55
@@ -57,6 +73,15 @@ def draw(truth: Measurement, inertia: Floats, time: float) -> NDArray[np.uint8]:
     for axis, colour, name in zip(goal, _AXIS_COLOURS, "xyz", strict=True):
         pen.line(placed(np.outer((0, 1.4), axis)), colour, 3)
         pen.text(placed(1.47 * axis[None])[0], name, colour, anchor="mm", font_size=28)
+    for boresight, cone in zip(boresights, truth.keep_out.reshape(-1, 4), strict=True):
+        if cone[3] > 0:
+            edge = 1.45 * rim(cone) @ _CAMERA.T
+            pen.line(placed(edge), CONE_COLOUR, 5)
+            for point in edge[:-1:8]:
+                pen.line(placed(np.outer((0.6, 1), point)), CONE_COLOUR, 1)
+        line = placed(np.outer((0.6, 1.45), boresight @ body))
+        pen.line(line, "#222222", 3)
+        pen.circle(line[1], 8, "#222222")
     errors = math.degrees(truth.angle_error[0]), math.degrees(truth.rate_error[0])
     caption = "t = {:.1f} s    error {:.2f}°, {:.2f}°/s".format(time, *errors)
     pen.text((20, 14), caption, "#222222", font_size=30)

@@ -12,6 +12,8 @@ from bsk_envs.control.navigation import Belief
 from bsk_envs.maths.arrays import Array, Floats, join, like, namespace, transform
 from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.tasks.cone_observation import cone_features
+from bsk_envs.world.cones import Cones
 from bsk_envs.world.measurement import Measurement
 
 
@@ -22,7 +24,7 @@ class GuidedObservation:
         stated = scenario.controllers.braking
         gains = stated.model_dump() if stated else untuned_gains(scenario)
         self._law, self._gains = BrakingLaw(scenario), gain_columns(scenario, gains)
-        self._limits = TorqueLimits(scenario.spacecraft)
+        self._scenario, self._limits = scenario, TorqueLimits(scenario.spacecraft)
         self.state_size, self.plan_size = self._law.state_size, self._law.plan_layout.size
         scales = self._law.model.scales
         self._rate: Floats = np.minimum(scales.rate, scenario.task.rate_limit or np.inf)
@@ -74,4 +76,9 @@ class GuidedObservation:
             parts.append(transform(plan.wheel_speeds, 2 * model.wheel_momenta / capacity))
         if len(model.coupling):
             parts += [belief.vibration, xp.asinh(30 * belief.vibration) / 4]
+        if self._scenario.keep_out:
+            parts += [
+                cone_features(Cones.unpacked(self._scenario, plan.cones)),
+                xp.asinh(plan.detour),
+            ]
         return join(*parts)

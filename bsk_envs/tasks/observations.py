@@ -14,6 +14,7 @@ from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.scales import Scales
 from bsk_envs.tasks import paper_observations as papers
 from bsk_envs.tasks import tuned_observation as tuned
+from bsk_envs.tasks.cone_observation import ConeObservation
 from bsk_envs.tasks.estimator import RateEstimator
 from bsk_envs.tasks.guided import GuidedObservation
 from bsk_envs.tasks.memory import unpack
@@ -49,7 +50,7 @@ class Observer:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        self._spacecraft, self._limits = scenario.spacecraft, TorqueLimits(scenario.spacecraft)
+        self._scenario, self._limits = scenario, TorqueLimits(scenario.spacecraft)
         self._estimator = RateEstimator(scenario) if scenario.observation.estimator else None
         self._sees_modes = scenario.observation.modes
         is_guided = scenario.observation.name == "guided"
@@ -57,11 +58,12 @@ class Observer:
         self.plan_size = self._guide.plan_size if self._guide else 0
         errors, context = ([], []) if self._guide else _blocks(scenario)
         self._blocks: list[Any] = [self._guide] if self._guide else [*errors, *context]
-        self._blocks += [OwnBlock(each, scenario.spacecraft) for each in scenario.observation.own]
+        self._blocks += [ConeObservation(scenario)] if scenario.keep_out and not is_guided else []
+        self._blocks += [OwnBlock(each, scenario) for each in scenario.observation.own]
         self._widths = [self._estimator.state_size if self._estimator else 0]
         self._widths += [block.state_size for block in self._blocks]
         self.state_size = sum(self._widths)
-        at_goal = Measurement.at_rest(scenario.spacecraft)
+        at_goal = Measurement.at_rest(scenario)
         widths = [
             block(at_goal, np.zeros((1, ACTION_SIZE)), np.zeros((1, block.state_size)))[0].shape[1]
             for block in self._blocks
@@ -98,7 +100,7 @@ class Observer:
     @cached_property
     def fused_observe(self) -> FusedFunction:
         """`observe` as one compiled loop over a measurement's arrays, the action and the state."""
-        return fuse(self.observe, self._spacecraft, ACTION_SIZE, self.state_size)
+        return fuse(self.observe, self._scenario, ACTION_SIZE, self.state_size)
 
     @cached_property
     def fused_act(self) -> FusedFunction:
@@ -108,7 +110,7 @@ class Observer:
     @cached_property
     def fused(self) -> FusedFunction:
         """A call as one compiled loop."""
-        return fuse(self, self._spacecraft, ACTION_SIZE, self.state_size)
+        return fuse(self, self._scenario, ACTION_SIZE, self.state_size)
 
     def compiled(self, m: Measurement, action: Floats, state: Floats) -> tuple[Floats, ...]:
         """What a call gives, through the compiled loop."""

@@ -6,19 +6,21 @@ from typing import Any
 import numpy as np
 
 from bsk_envs.maths.arrays import Floats
+from bsk_envs.scenario.keep_out import CONE_SIZE
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.spacecraft import Spacecraft
 from bsk_envs.scenario.tables import validate
 from bsk_envs.support.errors import InputError, require_known
 
 _NAMES = {"start": "q_BN", "goal": "q_RN", "rate": "omega_BN_B"}
-_KEYS = (*_NAMES, *_NAMES.values(), "wheel_speeds", "inertia")
+_KEYS = (*_NAMES, *_NAMES.values(), "wheel_speeds", "inertia", "keep_out")
 
 
 def checked_options(scenario: Scenario, options: Mapping[str, Any], size: int) -> dict[str, Floats]:
     """The options by their names in a `Measurement`, each with a row for each of `size` envs."""
     craft, given = scenario.spacecraft, {}
     shapes = {"q_BN": (4,), "q_RN": (4,), "omega_BN_B": (3,), "inertia": (3, 3)}
+    shapes["keep_out"] = (len(scenario.keep_out), CONE_SIZE)
     for key, value in options.items():
         require_known("reset option", str(key), _KEYS)
         if (name := _NAMES.get(key, key)) in given:
@@ -37,6 +39,12 @@ def checked_options(scenario: Scenario, options: Mapping[str, Any], size: int) -
         if np.abs(lengths - 1).max() > 0.05:
             raise InputError(f"reset option '{name}': give a unit quaternion, scalar first.")
         given[name] /= lengths
+    if "keep_out" in given:
+        directions, half_angles = np.split(given["keep_out"], [3], axis=2)
+        lengths = np.linalg.norm(directions, axis=2, keepdims=True)
+        if not (lengths.all() and (half_angles < np.pi).all()):
+            raise InputError("reset option 'keep_out': give directions, and half angles in rad.")
+        directions /= lengths
     if "q_RN" in given and scenario.reference.kind not in ("random", "identity"):
         raise InputError(f"reset option 'goal': a '{scenario.reference.kind}' reference has none.")
     if (np.abs(given.get("wheel_speeds", 0)) > craft.wheel_values("max_speed")).any():

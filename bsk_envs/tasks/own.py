@@ -20,7 +20,6 @@ from bsk_envs.scenario.limits import ACTION_SIZE
 from bsk_envs.scenario.loading import ScenarioLike, load_scenario
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.own import OwnFunction, parse_operand
-from bsk_envs.scenario.spacecraft import Spacecraft
 from bsk_envs.scenario.tables import validate
 from bsk_envs.support.errors import InputError
 from bsk_envs.world.measurement import Measurement
@@ -61,24 +60,24 @@ def with_own(
         ("reward", "cost", costs),
         ("observation", "observation", observations),
     ):
-        if traced := trace_all(given, kind, loaded.spacecraft):
+        if traced := trace_all(given, kind, loaded):
             kept = (*getattr(loaded, table).own, *traced)
             changes[f"{table}.own"] = [each.model_dump() for each in kept]
     return loaded.with_overrides(changes) if changes else loaded
 
 
-def trace_all(functions: Sequence[Function], kind: str, craft: Spacecraft) -> list[OwnFunction]:
+def trace_all(functions: Sequence[Function], kind: str, scenario: Scenario) -> list[OwnFunction]:
     """Each function, or a lone one, as data. `kind` is "cost" or "observation"."""
     listed = [functions] if callable(functions) or isinstance(functions, str) else functions or ()
-    return [_checked(each, kind, craft) for each in listed]
+    return [_checked(each, kind, scenario) for each in listed]
 
 
 class OwnBlock:
     """A stored function as an observation `Block`, for any array library."""
 
-    def __init__(self, function: OwnFunction, spacecraft: Spacecraft) -> None:
+    def __init__(self, function: OwnFunction, scenario: Scenario) -> None:
         self._function, self.state_size = function, len(function.next_state)
-        widths = _widths(spacecraft, self.state_size)
+        widths = _widths(scenario, self.state_size)
         for name, column in function.inputs():
             if column >= widths.get(name, 0):
                 raise InputError(f"{function.name} reads {name}[:, {column}], which is not there.")
@@ -104,19 +103,19 @@ class OwnBlock:
         return columns(self._function.outputs), columns(self._function.next_state)
 
 
-def _widths(spacecraft: Spacecraft, state_size: int) -> dict[str, int]:
-    widths = {name: each.shape[1] for name, each in vars(Measurement.at_rest(spacecraft)).items()}
+def _widths(scenario: Scenario, state_size: int) -> dict[str, int]:
+    widths = {name: each.shape[1] for name, each in vars(Measurement.at_rest(scenario)).items()}
     return widths | {"action": ACTION_SIZE, "state": state_size}
 
 
-def _checked(given: Function, kind: str, spacecraft: Spacecraft) -> OwnFunction:
+def _checked(given: Function, kind: str, scenario: Scenario) -> OwnFunction:
     function = _imported(given) if isinstance(given, str) else given
     if not callable(function):
         raise InputError(f"each {kind} must be a function, got {function!r:.60}.")
     named: Any = function if hasattr(function, "__qualname__") else type(function)
     name = given if isinstance(given, str) else f"{named.__module__}:{named.__qualname__}"
     try:
-        first, second = (_traced(function, kind, spacecraft) for _ in range(2))
+        first, second = (_traced(function, kind, scenario) for _ in range(2))
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
         theirs = [each for each in frames if not each.filename.startswith(_NOT_THE_USERS)]
@@ -130,16 +129,16 @@ def _checked(given: Function, kind: str, spacecraft: Spacecraft) -> OwnFunction:
     if kind == "observation" and any(each == "domega_RN_R" for each, _ in stored.inputs()):
         raise InputError(f"the {kind} {name}: flight code is not given domega_RN_R.")
     zeros = (np.zeros((1, width)) for width in (ACTION_SIZE, len(stored.next_state)))
-    at_goal = OwnBlock(stored, spacecraft)(Measurement.at_rest(spacecraft), *zeros)
+    at_goal = OwnBlock(stored, scenario)(Measurement.at_rest(scenario), *zeros)
     if not np.isfinite(np.hstack(at_goal)).all():
         raise InputError(f"the {kind} {name}: it is not finite at rest on the goal.")
     return stored
 
 
-def _traced(function: Callable[..., Any], kind: str, spacecraft: Spacecraft) -> dict[str, Any]:
+def _traced(function: Callable[..., Any], kind: str, scenario: Scenario) -> dict[str, Any]:
     """The fields of an `OwnFunction`. Several rows show that each episode stands on its own."""
     graph, has_state = Graph(), kind == "observation" and hasattr(function, "state_size")
-    widths = _widths(spacecraft, function.state_size if has_state else 0)  # type: ignore[attr-defined]
+    widths = _widths(scenario, function.state_size if has_state else 0)  # type: ignore[attr-defined]
     inputs = {
         k: np.array([graph.inputs(w) for _ in range(_ROWS)], object) for k, w in widths.items()
     }

@@ -5,13 +5,25 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bsk_envs.maths.arrays import Array, Floats, dot, join, like, namespace, norm, transform
+from bsk_envs.maths.arrays import (
+    Array,
+    Floats,
+    dot,
+    greater,
+    join,
+    like,
+    namespace,
+    norm,
+    transform,
+)
 from bsk_envs.maths.draws import ALL, Rows
+from bsk_envs.scenario.clearances import cone_margin
 from bsk_envs.scenario.limits import ACTION_SIZE
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.spacecraft import Spacecraft
 from bsk_envs.support.aliases import keep_old_names
 from bsk_envs.tasks.own import OwnBlock
+from bsk_envs.world.cones import margins
 from bsk_envs.world.measurement import Measurement, fuse
 
 THESIS_EFFORT = 0.5
@@ -21,6 +33,8 @@ _FINE = 0.03
 """The share of the requirements down to which `reward.precision` charges."""
 _COST_AT_RATE_LIMIT = 12.25
 """More than a step far from the goal costs, so that no haste pays for reaching the limit."""
+_COST_IN_CONE = 30.0
+"""Three far steps' worth, so no short cut pays; as much again for each radian of depth."""
 _RATE_WEIGHT = 0.1
 """Of the rate beside the angle in the logarithm: enough to damp, too little to slow a slew."""
 _COST_OUTSIDE = 3.0
@@ -55,7 +69,7 @@ class Cost:
             self._angle, self._rate = self._angle / 100, self._rate / 2
         usual = TUNED_EFFORT / 8 if scenario.reference.is_rate else TUNED_EFFORT
         self._effort = usual if scenario.reward.effort is None else scenario.reward.effort
-        self._own = [OwnBlock(each, scenario.spacecraft) for each in scenario.reward.own]
+        self._own = [OwnBlock(each, scenario) for each in scenario.reward.own]
 
     def __call__(self, truth: Measurement, action: Array) -> Array:
         """The cost of each episode's step: 0 at the goal, and about 10 far from it."""
@@ -79,7 +93,16 @@ class Cost:
         if scenario.reward.vibration:
             energy = vibration_energy(scenario.spacecraft, truth.modal_state)
             cost = cost + scenario.reward.vibration * xp.log1p(energy)
-        return cost + self.own(truth, action)
+        return cost + self.added(truth, action)
+
+    def added(self, truth: Measurement, action: Array) -> Array | float:
+        """The part that any reward is charged: for cones, and the user's own."""
+        if not self._scenario.keep_out:
+            return self.own(truth, action)
+        margin = cone_margin(self._scenario)
+        depth = greater(margin - margins(self._scenario, truth.q_BN, truth.keep_out), 0.0)
+        charge = _COST_IN_CONE * (depth * depth / (depth * depth + margin**2 + 1e-6) + depth)
+        return transform(charge, np.ones(charge.shape[1])) + self.own(truth, action)
 
     def own(self, truth: Measurement, action: Array) -> Array | float:
         """The part that the user's own costs charge."""
@@ -116,7 +139,7 @@ class RewardFunction:
             "rate": self._rate,
             "tuned": self._tuned,
         }[self._table.name]
-        self._fused = fuse(self._judge, scenario.spacecraft, ACTION_SIZE, 2)
+        self._fused = fuse(self._judge, scenario, ACTION_SIZE, 2)
 
     def reset(self, truth: Measurement, rows: Rows = ALL) -> None:
         """Start the episodes in `rows`, whose first states are `truth`."""
@@ -136,7 +159,7 @@ class RewardFunction:
             ended = xp.where(dot(truth.omega_BN_B, truth.omega_BN_B)[:, 0] < limit**2, 0.0, 1.0)
         reward, error = self._pay(truth, action, memory, ended)
         if self._table.name != "tuned":  # whose cost holds both already
-            reward = reward - self._cost.own(truth, action)
+            reward = reward - self._cost.added(truth, action)
             if self._table.vibration:
                 energy = vibration_energy(self._scenario.spacecraft, truth.modal_state)
                 reward = reward - self._table.vibration * xp.log1p(energy)

@@ -1,25 +1,25 @@
 """A batch of episodes: dynamics, actuators, sensors and reference, stepped together."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bsk_envs.dynamics import make_dynamics
 from bsk_envs.dynamics.equations import state_layout, stated_losses
 from bsk_envs.dynamics.interface import Dynamics, Span, Start
-from bsk_envs.dynamics.orbit import Orbit
-from bsk_envs.maths import attitude
 from bsk_envs.maths.arrays import Array, Floats, as_numpy, like
 from bsk_envs.maths.draws import ALL, ChosenStarts, Draws, GivenStarts, Rows
 from bsk_envs.maths.tracer.recurrence import per_episode, per_step
-from bsk_envs.references.generators import Target, make_generator
 from bsk_envs.scenario.envelope import Effect
 from bsk_envs.scenario.inertia import draw_inertia
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.scenario.perturbations import effect_strength, is_edge_case
+from bsk_envs.scenario.perturbations import effect_strength
 from bsk_envs.scenario.service import active_sizes, episode_share
 from bsk_envs.support.errors import SimulationError
 from bsk_envs.world.actuators import TorqueErrors, WheelDrives
 from bsk_envs.world.delay import DelayLine
 from bsk_envs.world.measurement import Measurement
+from bsk_envs.world.scene import Scene
 from bsk_envs.world.sensors import Sensors
 
 Views = tuple[Measurement, Measurement]
@@ -40,7 +40,7 @@ class World:
         self.steps = np.zeros(size, np.int64)
         self.inertia = np.zeros((size, 3, 3))
         self._draws = Draws(np.zeros(size, np.uint64))
-        self._reference = make_generator(scenario, size)
+        self._scene = Scene(scenario, size)
         self._torque_errors = TorqueErrors(scenario, size)
         self._drives = WheelDrives(scenario, size)
         self._layout = layout = state_layout(scenario.spacecraft)
@@ -65,13 +65,12 @@ class World:
         """Start the episodes of `draws` in `rows`, and return the views of those rows."""
         self._draws.keys[rows] = draws.keys
         self.steps[rows] = 0
-        self._reference.reset(rows, draws)
-        target = self._reference.sample(rows, np.zeros(len(draws)))
-        state = self._draw_state(draws, target)
+        self._scene.reset(rows, draws)
+        aims = self._scene.sample(rows, np.zeros(len(draws)))
+        state = self._draw_state(draws, self._scene.start[rows], aims[1])
         parts = self._layout.split(state)
         if isinstance(draws, ChosenStarts):
             self.inertia[rows] = draws.inertia
-            parts.q_BN[:] = attitude.multiply(target.q_RN, attitude.canonical(draws.q_BR))
             if draws.wheel_speeds is not None:
                 parts.wheel_speeds[:] = draws.wheel_speeds
         else:
@@ -81,16 +80,17 @@ class World:
             self.inertia[rows] = draws.given.get("inertia", self.inertia[rows])
             for name, part in vars(parts).items():
                 part[:] = draws.given.get(name, part)
-            parts.q_BN[:] = attitude.nearest(parts.q_BN, target.q_RN)
+            parts.q_BN[:] = self._scene.start[rows]
         losses = self._draw_wheel_losses(draws)
-        self.dynamics.reset(rows, Start(state, self.inertia[rows], losses, Orbit.draw_phase(draws)))
+        phase = self._scene.orbit_phase[rows]
+        self.dynamics.reset(rows, Start(state, self.inertia[rows], losses, phase))
         self._torque_errors.reset(rows, draws)
         self._drives.reset(rows, parts.wheel_speeds)
         self.sensors.reset(rows, draws)
         self._commands.reset(rows, draws, 0.0)
         self._readings.reset(rows, draws, state)
         begun = self.dynamics.state[rows]
-        return self._views(rows, begun, begun, target)
+        return self._views(rows, begun, begun, aims)
 
     def step(self, torque: Array) -> Views:
         """Hold a commanded body torque [N·m], which is within limits, for one control period."""
@@ -115,9 +115,9 @@ class World:
 
     def views(self) -> Views:
         """The second half of `step`: the truth and the measurement as they now are."""
-        state, sample = self.dynamics.state, self._reference.sample
-        target = per_step(lambda rows, at: sample(rows, at * self._period), self.steps, state)
-        return self._views(ALL, state, self._readings.late(state), target)
+        state, sample = self.dynamics.state, self._scene.sample
+        aims = per_step(lambda rows, at: sample(rows, at * self._period), self.steps, state)
+        return self._views(ALL, state, self._readings.late(state), aims)
 
     @property
     def memory(self) -> list[Array]:
@@ -162,12 +162,12 @@ class World:
         motor_torques = self._drives.respond(wanted, speeds, failed, duration)
         self.dynamics.advance(motor_torques, outside, duration)
 
-    def _views(self, rows: Rows, state: Array, sensed: Array, target: Target) -> Views:
-        q_RN, omega_RN_R, domega_RN_R = [like(values, state) for values in target]
+    def _views(self, rows: Rows, state: Array, sensed: Array, aims: Sequence[Array]) -> Views:
+        q_RN, omega_RN_R, *others = [like(values, state) for values in aims]
 
         def view(q_BN: Array, omega: Array, speeds: Array, modal_state: Array) -> Measurement:
             goal = q_BN if self.scenario.reference.is_rate else q_RN
-            return Measurement(q_BN, omega, goal, omega_RN_R, speeds, modal_state, domega_RN_R)
+            return Measurement(q_BN, omega, goal, omega_RN_R, speeds, modal_state, *others)
 
         truth = view(*self._split(state))
         if self.sensors.are_ideal and sensed is state:
@@ -181,20 +181,13 @@ class World:
     def _split(self, state: Array) -> list[Array]:
         return [state[:, part] for part in self._sensed]
 
-    def _draw_state(self, draws: Draws, target: Target) -> Floats:
+    def _draw_state(self, draws: Draws, q_BN: Floats, omega_RN_R: Floats) -> Floats:
         scenario = self.scenario
         state = np.zeros((len(draws), self._layout.size))
         parts = self._layout.split(state)
-        start = scenario.task.start
-        if start == "reference" or (start == "auto" and scenario.reference.kind == "file"):
-            parts.q_BN[:], parts.omega_BN_B[:] = target.q_RN, target.omega_RN_R
-        else:
-            parts.q_BN[:] = attitude.nearest(draws.direction("start", 4), target.q_RN)
-        if scenario.randomisation.edge_probability:
-            angle = scenario.requirements.angle * 10 ** (3 * draws.uniform("near start", 1) - 1.5)
-            turn = attitude.from_rotation_vector(angle * draws.direction("near start axis", 3))
-            is_near = is_edge_case(scenario, "start", draws)
-            parts.q_BN[:] = np.where(is_near, attitude.multiply(target.q_RN, turn), parts.q_BN)
+        parts.q_BN[:] = q_BN
+        if self._scene.starts_on_reference:
+            parts.omega_BN_B[:] = omega_RN_R
         if scenario.task.tumble or self._service["tumble"]:
             rate = scenario.task.tumble * effect_strength(scenario, "tumble", draws)
             rate = np.maximum(rate, self._in_service("tumble", draws))

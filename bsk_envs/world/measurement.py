@@ -11,6 +11,7 @@ import numpy as np
 from bsk_envs.maths import attitude
 from bsk_envs.maths.arrays import Array, norm
 from bsk_envs.maths.tracer.compiled import FusedFunction
+from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.spacecraft import Spacecraft
 
 
@@ -31,6 +32,8 @@ class Measurement:
     """η [√kg·m] of every mode, then η'."""
     domega_RN_R: Array
     """The reference's acceleration [rad/s²], for Basilisk's feed-forward."""
+    keep_out: Array = None
+    """Each cone's inertial direction and half angle [rad], side by side."""
 
     FIELDS: ClassVar = (
         "q_BN",
@@ -40,13 +43,21 @@ class Measurement:
         "wheel_speeds",
         "modal_state",
         "domega_RN_R",
+        "keep_out",
     )
 
+    def __post_init__(self) -> None:
+        if self.keep_out is None:
+            self.keep_out = self.q_BN[..., :0]
+
     @classmethod
-    def at_rest(cls, spacecraft: Spacecraft, size: int = 1) -> "Measurement":
-        """A batch of spacecraft resting on the identity reference."""
-        widths = (4, 3, 4, 3, len(spacecraft.wheels), 2 * len(spacecraft.modes), 3)
-        rest = cls(*(np.zeros((size, width)) for width in widths))
+    def at_rest(cls, spacecraft: Spacecraft | Scenario, size: int = 1) -> "Measurement":
+        """A batch of spacecraft resting on the identity reference. A scenario's cones are off."""
+        cones = spacecraft.keep_out if isinstance(spacecraft, Scenario) else ()
+        craft = spacecraft.spacecraft if isinstance(spacecraft, Scenario) else spacecraft
+        widths = (4, 3, 4, 3, len(craft.wheels), 2 * len(craft.modes), 3)
+        behind = [-each for cone in cones for each in (*cone.axis, 0.0)]
+        rest = cls(*(np.zeros((size, width)) for width in widths), np.tile(behind, (size, 1)))
         rest.q_BN[:, 0] = rest.q_RN[:, 0] = 1
         return rest
 
@@ -88,7 +99,7 @@ _FIELDS_OF = attrgetter(*Measurement.FIELDS)
 
 
 def fuse(
-    function: Callable[..., Sequence[Array]], spacecraft: Spacecraft, *widths: int
+    function: Callable[..., Sequence[Array]], spacecraft: Spacecraft | Scenario, *widths: int
 ) -> FusedFunction:
     """`function(measurement, *arrays)` as one compiled loop, for further arrays of these widths."""
     own = [each.shape[1] for each in Measurement.at_rest(spacecraft).arrays()]

@@ -1,6 +1,7 @@
 """policy.c, policy.h and a self-test, from an ONNX file."""
 
 import re
+from operator import itemgetter
 from pathlib import Path
 
 import jinja2
@@ -8,13 +9,15 @@ import numpy as np
 import onnx
 
 from bsk_envs.support.errors import ExportError, require_extra
-from flight_export.agreement import check_flight
+from flight_export.agreement import check_flight, rounded_answers
 from flight_export.c.tidy import tidy
 from flight_export.onnx_controller import OnnxController
 
 TOLERANCE = 1e-4
 """The largest difference from ONNX allowed, as a fraction of the torque limit."""
 _VECTORS = 32
+_FIRM = 5
+"""The spread of `rounded_answers` is several times what two processors differ by."""
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
     undefined=jinja2.StrictUndefined,
@@ -29,9 +32,8 @@ def input_widths(policy: OnnxController) -> dict[str, int]:
     widths = {"q_BN": 4, "omega_BN_B": 3, "q_RN": 4, "omega_RN_R": 3}
     if wheels := len(policy.scenario.spacecraft.wheels):
         widths["wheel_speeds"] = wheels
-    if "modal_state" in policy.policy.inputs:
-        widths["modal_state"] = policy.policy.inputs["modal_state"]
-    return widths
+    read = policy.policy.inputs
+    return widths | {name: read[name] for name in ("modal_state", "keep_out") if name in read}
 
 
 def c_sources(policy: OnnxController) -> dict[str, str]:
@@ -43,6 +45,7 @@ def c_sources(policy: OnnxController) -> dict[str, str]:
         "policy": runtime,
         "widths": widths,
         "has_status": "status" in runtime.outputs,
+        "boresights": [cone.axis for cone in policy.scenario.keep_out],
         "graph": _graph_code(onnx.load_from_string(runtime.path.read_bytes())),
         "vectors": _test_vectors(policy, widths),
         "tolerance": TOLERANCE,
@@ -89,13 +92,25 @@ def _test_vectors(policy: OnnxController, widths: dict[str, int]) -> list[dict[s
     """Steps from two episodes, dense while the spacecraft slews, with what ONNX made of them."""
     instants = list(check_flight(policy, policy.scenario, episodes=2))
     steps = np.unique(np.geomspace(1, len(instants), _VECTORS // 2).astype(int) - 1)
+    states = [np.zeros((2, policy.state_size)), *(each.state for each in instants)]
+
+    def is_firm(step: int, row: int) -> bool:
+        """Whether another processor's rounding would leave the step within the self-test's bounds."""
+        measured = instants[step].measured.map(itemgetter([row]))
+        torques, following = rounded_answers(policy, measured, states[step][[row]])
+        is_steady = np.ptp(following, axis=0) <= 1e-3 * (1 + np.abs(following[0]))
+        spread = np.ptp(torques, axis=0) / policy.policy.max_torque
+        return bool(is_steady.all() and spread.max() <= _FIRM * TOLERANCE)
+
+    chosen = [(step, row) for row in range(2) for step in steps]
+    if policy.scenario.keep_out:
+        chosen = [(step, row) for step, row in chosen if is_firm(step, row)]
     return [
         {
             "inputs": [getattr(instants[step].measured, name)[row] for name in widths],
-            "state": instants[step - 1].state[row] if step else np.zeros(policy.state_size),
+            "state": states[step][row],
             "torque": instants[step].torque[row],
             "next_state": instants[step].state[row],
         }
-        for row in range(2)
-        for step in steps
+        for step, row in chosen
     ]

@@ -11,14 +11,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from agents.evaluation.metrics import Metrics, headline
+from agents.evaluation.metrics import CONE_MARGIN, Metrics, headline
 from agents.evaluation.rollout import Trajectory
 from bsk_envs.maths.arrays import Floats
 from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import TOGETHER
 from bsk_envs.support.files import atomic_path
-from slewlab.reports.tables import LABELS, number, percent
+from bsk_envs.world.cones import margins
+from slewlab.reports import sky
+from slewlab.reports.tables import LABELS, entries, number, percent
 from slewlab.results import Results
 
 _DPI = 110
@@ -40,13 +42,18 @@ def as_data_uri(figure: Figure) -> str:
 
 
 def episodes_figure(scenario: Scenario, episodes: Mapping[str, Trajectory]) -> Figure:
-    """A column for each episode: error, rates, torque, and wheel speeds or modes if it has them."""
+    """A column for each episode: error, rates, torque, and any wheels, modes and cones."""
     panels = [_draw_error, _draw_rates, _draw_torque]
     panels += [_draw_wheels] if scenario.spacecraft.wheels else []
     panels += [_draw_modes] if scenario.spacecraft.modes else []
-    size = (max(8, 5 * len(episodes)), 1.9 * len(panels) + 0.6)
-    figure = Figure(figsize=size, layout="constrained")
-    grid = figure.subplots(len(panels), len(episodes), sharex=True, sharey="row", squeeze=False)
+    panels += [_draw_margins] if scenario.keep_out else []
+    heights = [1.9 * len(panels) + 0.6, sky.height(scenario)]
+    figure = Figure(figsize=(max(8, 5 * len(episodes)), sum(heights)), layout="constrained")
+    top: Any = figure
+    if scenario.keep_out:
+        top, bottom = figure.subfigures(2, 1, height_ratios=heights)
+        sky.draw_maps(bottom, scenario, list(episodes.values()))
+    grid = top.subplots(len(panels), len(episodes), sharex=True, sharey="row", squeeze=False)
     for column, (title, trajectory) in zip(grid.T, episodes.items(), strict=True):
         column[0].set_title(title, parse_math=False, fontsize=11)
         column[-1].set_xlabel("time (s)")
@@ -102,11 +109,24 @@ def _draw_modes(axes: Axes, scenario: Scenario, episode: Trajectory) -> None:
     axes.set_ylabel("η (√kg·m)")
 
 
+def _draw_margins(axes: Axes, scenario: Scenario, episode: Trajectory) -> None:
+    found = np.degrees(margins(scenario, episode.truth.q_BN, episode.truth.keep_out))
+    for index, (cone, margin) in enumerate(zip(scenario.keep_out, found.T, strict=True)):
+        axes.plot(episode.t, margin, label=f"{index} {cone.name}".replace("$", r"\$"))
+    axes.axhline(0, **_LIMIT)
+    axes.set_ylabel("outside cone (°)")
+
+
 def distributions_figure(groups: Mapping[str, Metrics], names: Sequence[str] = ()) -> Figure:
     """A violin for each controller and metric, with the median and the extremes marked."""
     first = next(iter(groups.values()))
     final = "final_rate_error_deg_s" if "rate_iae_rad" in first else "final_error_deg"
-    names = names or (headline(first), final, "effort_nms", "return")
+    names = names or (
+        headline(first),
+        final,
+        "effort_nms",
+        CONE_MARGIN if CONE_MARGIN in first else "return",
+    )
     figure = Figure(
         figsize=(max(7, 2.7 * len(names) + 1), 1.2 + 0.6 * len(groups)), layout="constrained"
     )
@@ -163,6 +183,7 @@ def _share_map(groups: Mapping[str, Mapping[str, Metrics]], share: str) -> Figur
     for row, group in enumerate(groups.values()):
         for column, metrics in enumerate(group.values()):
             text = f"{percent(shares[row][column])}   {number(metrics[name].mean())}"
+            text += entries(metrics).replace("; ", "\n")
             axes.text(column, row, text, ha="center", va="center", fontsize=9)
     axes.set_xticks(range(len(controllers)), controllers, parse_math=False)
     axes.set_yticks(range(len(groups)), list(groups))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agents.evaluation.metrics import SHARES, Metrics, headline
+from agents.evaluation.metrics import CONE_MARGIN, SHARES, Metrics, has_entered, headline
 from agents.evaluation.rollout import Trajectory
 from bsk_envs.scenario.service import TOGETHER, full_sizes
 from slewlab import statistics
@@ -30,6 +30,12 @@ def metrics_table(comparison: Results) -> TextTable:
         [LABELS[name], *(_cell(name, metrics) for metrics in groups.values())]
         for name in shown_metrics(next(iter(groups.values())))
     ]
+    if comparison.scenario.keep_out:
+        place = [row[0] for row in rows].index(LABELS[CONE_MARGIN])
+        rows[place + 1 : place + 1] = [
+            ["least margin (°)", *(number(m[CONE_MARGIN].min(), 3) for m in groups.values())],
+            ["entered a cone", *(f"{has_entered(m).sum():,.0f}" for m in groups.values())],
+        ]
     if comparison.optimal_s is not None:
         ratios = (f"{comparison.over_optimal(name):.3g}" for name in groups)
         rows.insert(3, ["settling over optimal", *ratios])
@@ -63,7 +69,7 @@ def robustness_table(comparison: Results) -> TextTable:
     rows = []
     for perturbation, group in {"none": comparison.metrics, **comparison.robustness}.items():
         cells = [
-            f"{percent(m['converged'].mean())}, {number(m[headline(m)].mean())}"
+            f"{percent(m['converged'].mean())}, {number(m[headline(m)].mean())}{entries(m)}"
             for m in group.values()
         ]
         rows.append([perturbation, *cells])
@@ -78,13 +84,19 @@ def envelope_table(comparison: Results) -> TextTable:
     for condition, group in comparison.envelope.items():
         cells = [
             f"{percent(m['held'].mean())}, {number(m[name].mean())}, "
-            f"{number(m['effort_nms'].mean(), 3)}"
+            f"{number(m['effort_nms'].mean(), 3)}{entries(m)}"
             for m in group.values()
         ]
         size = effect_size(condition, sizes[condition]) if condition in sizes else "random"
         rows.append([condition, size, *cells])
     corner = f"held, {LABELS[name]}, {LABELS['effort_nms']}"
     return TextTable([corner, "size", *comparison.envelope[TOGETHER]], rows)
+
+
+def entries(metrics: Metrics) -> str:
+    """A remark for the end of a cell, if any episode entered a cone."""
+    count = has_entered(metrics).sum()
+    return f"; {count:,.0f} in a cone" if count else ""
 
 
 def progress_note(row: Mapping[str, float]) -> str:

@@ -28,6 +28,9 @@ _LATER_FIELDS = {
         "gaps",
     ),
     "requirements": ("envelope", "gain_margin_db", "delay_margin", "c_code"),
+    "task": ("slew",),
+    "monitor": ("cone_margin",),
+    "environment": ("epoch",),
     "observation": ("own",),
     "reward": ("rate_share", "own"),
     "controllers": ("braking", "steering"),
@@ -79,6 +82,8 @@ def _identity(record: RunRecord) -> Data:
             departures = getattr(scenario, table).model_dump(exclude_defaults=True)
             for field in set(fields) - set(departures):
                 del tables[table][field]
+        if not scenario.keep_out:
+            del tables["keep_out"]
         if not record.training.envelope.active and record.training.observation.name != "guided":
             del tables["envelope"]
         if scenario.environment.density is None and not scenario.environment.drag_area:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec
 
 from slewlab.reports import plots, verification_plots
-from slewlab.verification import flown, limits
+from slewlab.verification import cones, flown, limits
 from slewlab.verification.export_check import agreement
 from slewlab.verification.finding import Check
 from slewlab.verification.flown import envelope, episodes_needed, perturbations
@@ -29,6 +29,7 @@ def _with_figure(
 
 monte_carlo = _with_figure(flown.monte_carlo, plots.distributions_figure)
 worst_start = _with_figure(flown.worst_start, plots.episodes_figure)
+keep_out = _with_figure(cones.keep_out, plots.episodes_figure)
 long_hold = _with_figure(flown.long_hold, verification_plots.hold_figure)
 breaking_points = _with_figure(limits.breaking_points, verification_plots.limits_figure)
 margins = _with_figure(_margins, verification_plots.poles_figure)

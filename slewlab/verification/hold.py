@@ -16,9 +16,15 @@ _STEPS = 2_500
 
 
 def at_fixed_goal(scenario: Scenario) -> Scenario:
-    """The scenario with the identity for its goal, or a rate command that ends at zero."""
+    """The scenario with the identity for its goal, or a rate command that ends at zero.
+
+    The identity may lie in a cone, so with cones a goal that is not stated is drawn.
+    """
     if not scenario.reference.is_rate:
-        return scenario.with_overrides({"reference.kind": "identity", "task.start": "random"})
+        kind = (
+            "random" if scenario.keep_out and scenario.reference.kind != "identity" else "identity"
+        )
+        return scenario.with_overrides({"reference.kind": kind, "task.start": "random"})
     first = scenario.reference.commands[0].model_dump() | {"time": 0}
     stop = {"time": scenario.timing.duration / 4, "rate": [0, 0, 0]}
     return scenario.with_overrides({"reference.commands": [first, stop]})

@@ -1,4 +1,4 @@
-"""For each effect of the envelope, the size at which a controller stops holding."""
+"""The size of each effect at which a controller stops holding or enters a cone."""
 
 import math
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ import joblib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from agents.evaluation.metrics import has_entered
 from agents.evaluation.rollout import fly, settled_steps
 from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.envelope import MAX_GOALS, Effect
@@ -87,10 +88,11 @@ def find_limit(
     def holds(rung: int) -> bool:
         try:
             with threadpool_limits(1):
-                held = fly(rungs[sizes[rung]], controller, draws, "twin")["held"]
+                flown = fly(rungs[sizes[rung]], controller, draws, "twin")
         except (SimulationError, InputError):  # a wild loop, or an inertia that cannot exist
             return False
-        return bool(held.mean() >= scenario.requirements.convergence)
+        has_held = flown["held"].mean() >= scenario.requirements.convergence
+        return bool(has_held and not has_entered(flown).any())
 
     low, high = 0, len(sizes) - 1
     if effect == "goals" and holds(high - 1):  # as it usually does, and bisecting would cost more

@@ -20,6 +20,7 @@ from bsk_envs.maths.tracer.graph import Graph
 from bsk_envs.maths.tracer.symbolic import SymbolicArray
 from bsk_envs.scenario.effects import Actuators, Environment, Perturbations, Sensors
 from bsk_envs.scenario.envelope import Envelope
+from bsk_envs.scenario.keep_out import Cone
 from bsk_envs.scenario.limits import ACTION_SIZE, Allocation, TorqueLimits
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.scales import Scales
@@ -167,8 +168,13 @@ def _at_goal(
     Modes can ring on for hours after a slew. A loop that has not come to rest is started afresh on
     the goal, so it is judged without what a slew would have taught it.
     """
+    # Cones do not act at a goal that is well clear of them.
+    behind = [
+        Cone(boresight=cone.boresight, direction=tuple(-np.array(cone.axis)), half_angle=1e-3)
+        for cone in scenario.keep_out
+    ]
     # Noise, friction and disturbances would keep the loop from an equilibrium.
-    ideal = at_fixed_goal(scenario).model_copy(
+    ideal = at_fixed_goal(scenario.model_copy(update={"keep_out": ()})).model_copy(
         update={
             "sensors": Sensors(latency=scenario.sensors.latency),
             "actuators": Actuators(
@@ -178,6 +184,7 @@ def _at_goal(
             "perturbations": Perturbations(),
             "environment": Environment(),
             "envelope": Envelope(),
+            "keep_out": tuple(behind),
         }
     )
     keys = Draws.of_episodes(0, [0], "tuning").keys
@@ -198,7 +205,7 @@ def _at_goal(
     else:
         still = ideal.with_overrides({"reference.kind": "identity"})
         *_, end = fly_from([0.0, 0.0, 0.0], still, _WAKING_STEPS)
-    rest = Measurement.at_rest(scenario.spacecraft)
+    rest = Measurement.at_rest(scenario)
     rest.wheel_speeds[:] = end.truth.wheel_speeds
     # A controller may remember the attitude, so that keeps its sign, or in a rate task its value.
     rest.q_BN[:] = (

@@ -141,13 +141,25 @@ def verify(
     judged = math.ceil(count / _BASILISK_SHARE) if is_shared else count
     where = f", {judged} of them in Basilisk and the rest on the twin" * is_shared
 
+    flown: dict[str, Metrics] = {}
+
     def fly_each(worlds: dict[str, Scenario]) -> dict[str, Metrics]:
         flights = [(world, entrant) for world in worlds.values()]
         groups = fly(flights, judged, backend=backend)
         if judged < count:
             pairs = zip(groups, fly(flights, count, backend="twin"), strict=True)
             groups = [{k: np.append(a[k], b[k][judged:]) for k in a} for a, b in pairs]
+        flown.update(zip(worlds, groups, strict=True))
         return dict(zip(worlds, groups, strict=True))
+
+    def monte_carlo() -> Check:
+        (flown["Monte Carlo"],) = fly([(own, entrant)], count, backend=backend)
+        return checks.monte_carlo(own, entrant.name, flown["Monte Carlo"])
+
+    def keep_out() -> Check:
+        optional = set(PERTURBATIONS) - set(required.perturbations)
+        counted = {name: each for name, each in flown.items() if name not in optional}
+        return checks.keep_out(own, entrant, counted, seed, backend)
 
     def breaking_points() -> Check:
         entrants = {entrant.name: entrant, "braking": resolve("braking", loaded, in_service=True)}
@@ -157,13 +169,12 @@ def verify(
         zip(PERTURBATIONS, under_each_perturbation(own), strict=True)
     )
     stages: dict[str, Callable[[], Check]] = {
-        "Monte Carlo": lambda: checks.monte_carlo(
-            own, entrant.name, *fly([(own, entrant)], count, backend=backend)
-        ),
+        "Monte Carlo": monte_carlo,
         "Envelope": lambda: checks.envelope(loaded, fly_each(conditions(loaded)), where),
         "Breaking points": breaking_points,
         "Perturbations": lambda: checks.perturbations(own, fly_each(perturbed), where),
         "Worst case": partial(checks.worst_start, own, entrant, seed, backend),
+        **({"Keep-out": keep_out} if loaded.keep_out else {}),
         "Long hold": partial(checks.long_hold, own, entrant, seed, backend),
         "Linear margins": partial(checks.margins, loaded, entrant),
         "Agreement": partial(checks.agreement, entrant, required.c_code),

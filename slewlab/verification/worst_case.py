@@ -1,5 +1,7 @@
 """A search on the twin for the start and inertia that a controller handles worst."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from agents.controller import Controller
@@ -7,21 +9,29 @@ from agents.evaluation.metrics import Metrics, shortfall
 from agents.evaluation.rollout import fly
 from bsk_envs.maths import attitude
 from bsk_envs.maths.arrays import Floats, norm
-from bsk_envs.maths.draws import ChosenStarts, Draws
+from bsk_envs.maths.draws import ALL, ChosenStarts, Draws
 from bsk_envs.scenario.fidelity import on_twin
 from bsk_envs.scenario.inertia import moment_bounds, within_triangle
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import full_sizes
+from bsk_envs.world.scene import Scene
 
 POPULATION, GENERATIONS = 256, 6
 _PARENTS = 16
 
 
-def search(scenario: Scenario, controller: Controller, seed: int, kept: int = 3) -> ChosenStarts:
+def search(
+    scenario: Scenario,
+    controller: Controller,
+    seed: int,
+    kept: int = 3,
+    badness: Callable[[Metrics], Floats] | None = None,
+) -> ChosenStarts:
     """The worst episodes found, worst first, by evolution over attitude error and inertia.
 
     A point is a rotation vector over π and three principal moments within their bounds, each in
-    [-1, 1]. A child inherits its parent's other draws, such as the reference.
+    [-1, 1]. A child inherits its parent's other draws, such as the reference and the cones.
+    Starts that the scenario would not draw, for being in or too near a cone, do not count.
     """
     scenario, rng = on_twin(scenario), np.random.default_rng(seed)
     keys = Draws.of_episodes(seed, np.arange(POPULATION), "tuning").keys
@@ -30,8 +40,10 @@ def search(scenario: Scenario, controller: Controller, seed: int, kept: int = 3)
     points[::2] = np.round(points[::2])
     best_points, best_keys, best_scores = points[:0], keys[:0], np.zeros(0)
     for generation in range(GENERATIONS):
-        scores = _badness(fly(scenario, controller, _starts(scenario, points, keys), "twin"))
-        scores = np.append(best_scores, scores)
+        starts, scene = _starts(scenario, points, keys), Scene(scenario, POPULATION)
+        scene.reset(ALL, starts)
+        scores = (badness or _badness)(fly(scenario, controller, starts, "twin"))
+        scores = np.append(best_scores, np.where(scene.is_clear, scores, -np.inf))
         order = np.argsort(-scores, kind="stable")[:_PARENTS]
         best_points = np.vstack([best_points, points])[order]
         best_keys, best_scores = np.append(best_keys, keys)[order], scores[order]

@@ -9,6 +9,8 @@ import pandas as pd
 
 from agents.evaluation.metrics import headline
 from agents.evaluation.rollout import Trajectory
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.world.cones import margins
 from slewlab.reports.tables import LABELS
 
 COLOURS = ("#1f77b4", "#ff7f0e", "#2ca02c", "#9467bd", "#8c564b", "#e377c2")
@@ -16,8 +18,10 @@ _MOST_POINTS = 5_000
 _CONFIG = {"displaylogo": False, "responsive": True}
 
 
-def episodes_chart(episodes: Mapping[str, Trajectory]) -> dict[str, Any]:
-    """Error, rates and torque on one time axis: a colour per controller, a dash per body axis."""
+def episodes_chart(
+    episodes: Mapping[str, Trajectory], scenario: Scenario | None = None
+) -> dict[str, Any]:
+    """Error, rates, torque and any cones' margin: a colour per controller, a dash per body axis."""
     traces: list[dict[str, Any]] = []
     is_rate = any("rate_iae_rad" in each.metrics for each in episodes.values())
     for index, (name, episode) in enumerate(episodes.items()):
@@ -26,6 +30,9 @@ def episodes_chart(episodes: Mapping[str, Trajectory]) -> dict[str, Any]:
         colour, label = COLOURS[index % len(COLOURS)], html.escape(name)
         line: dict[str, Any] = {"color": colour}
         curves = [("y", np.maximum(error, 1e-6), label, line)]
+        if scenario and scenario.keep_out:
+            least = margins(scenario, truth.q_BN, truth.keep_out).min(axis=1)
+            curves.append(("y4", np.degrees(least), label, line))
         for axis, dash in enumerate(("solid", "dash", "dot")):
             line, part = {"color": colour, "dash": dash, "width": 1.3}, "xyz"[axis]
             curves.append(("y2", np.degrees(truth.omega_BN_B[:, axis]), f"{label} {part}", line))
@@ -41,6 +48,7 @@ def episodes_chart(episodes: Mapping[str, Trajectory]) -> dict[str, Any]:
             for panel, values, title, line in curves
         ]
     titles = ["rate error (°/s)" if is_rate else "error (°)", "body rate (°/s)", "torque (N·m)"]
+    titles += ["outside cones (°)"] if scenario and scenario.keep_out else []
     return _stacked(
         [trace | {"x": trace["x"].tolist()} for trace in traces], "time (s)", titles, "log"
     )

@@ -9,6 +9,7 @@ from bsk_envs.scenario.loading import load_scenario
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.tables import Data, apply_overrides, parse_overrides, validate
 from bsk_envs.support.errors import InputError
+from bsk_envs.world.sky import require_room
 from slewlab.scenario_file import scenario_text
 
 _SOURCE = "draft"
@@ -36,7 +37,11 @@ class Draft:
         """A field as it is shown: a list as its items with commas between."""
         value = self.get(path)
         if isinstance(value, list):
-            return str(value)[1:-1]
+            return (
+                str(value)[1:-1].replace("'", "")
+                if path.endswith("half_angle")
+                else str(value)[1:-1]
+            )
         return "" if value is None else f"{value:.12g}" if isinstance(value, float) else str(value)
 
     def enter(self, path: str, text: str) -> None:
@@ -46,6 +51,8 @@ class Draft:
             self.put(path, text or None)
             return
         items = parse_overrides(f"value=[{text}]")["value"]
+        if isinstance(items, str) and path.endswith("half_angle") and ", " in text:
+            items = text.split(", ")  # a range with units
         self.put(path, text if isinstance(items, str) else items[0] if len(items) == 1 else items)
 
     def put(self, path: str, value: Any) -> None:
@@ -59,12 +66,13 @@ class Draft:
     def scenario(self) -> Scenario:
         """The validated scenario, or InputError."""
         scenario = validate(Scenario, self.data, _SOURCE)
-        if scenario.reference.kind != "file":
-            return scenario
         try:
-            return load_scenario(scenario, {"reference.file": scenario.reference.file})
+            if scenario.reference.kind == "file":
+                scenario = load_scenario(scenario, {"reference.file": scenario.reference.file})
         except InputError as error:
             raise InputError(f"{_SOURCE}: reference.file: {error}") from None
+        require_room(scenario)
+        return scenario
 
 
 def faults_by_field(error: InputError, fields: Iterable[str]) -> dict[str, str]:

@@ -9,6 +9,7 @@ from nicegui import ui
 
 import slewlab
 from bsk_envs.scenario.effects import PERTURBATIONS
+from bsk_envs.scenario.keep_out import MAX_CONES
 from bsk_envs.scenario.loading import preset_names
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.task import Reference
@@ -108,6 +109,7 @@ class Editor:
             "Spacecraft": self._spacecraft,
             "Wheels": self._wheels,
             "Reference and timing": self._reference,
+            "Keep-out cones": self._cones,
             "Gains": self._gains,
             "Disturbances": self._disturbances,
         }
@@ -173,6 +175,19 @@ class Editor:
         with ui.grid(columns=2).classes("w-full"):
             self._text("timing.duration", "Duration (s)")
             self._text("timing.control_period", "Control period (s)")
+
+    def _cones(self) -> None:
+        cones = self._draft.get("keep_out") or []
+        for index in range(len(cones)):
+            path = f"keep_out.{index}"
+            with ui.grid(columns=2).classes("w-full mb-4 gap-y-0"):
+                self._text(f"{path}.boresight", f"Cone {index} boresight")
+                self._text(f"{path}.half_angle", "Half angle (rad)")
+                self._text(f"{path}.direction", "x, y, z; sun; random")
+                self._button("Remove", path, None)
+        if len(cones) < MAX_CONES:
+            cone = {"boresight": [1, 0, 0], "direction": "random", "half_angle": "30 deg"}
+            self._button("Add a cone", "keep_out", [*cones, cone])
 
     def _gains(self) -> None:
         ui.label("A law with no gains is tuned for you.").classes("text-gray-600")

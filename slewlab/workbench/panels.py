@@ -107,9 +107,9 @@ class SimulatePanel:
             self._status.label.text = "\n".join(f"Warning: {each}" for each in warned)
             self._results.clear()
             with self._results:
-                ui.plotly(charts.episodes_chart(flown)).classes("grow h-[700px] min-w-0")
+                ui.plotly(charts.episodes_chart(flown, scenario)).classes("grow h-[700px] min-w-0")
                 with ui.column().classes("w-[340px] shrink-0 gap-2"):
-                    AttitudeView(flown)
+                    AttitudeView(flown, scenario.keep_out)
                     _metrics_grid(
                         {name: tables.episode_table(each) for name, each in flown.items()}
                     )

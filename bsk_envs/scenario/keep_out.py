@@ -1,0 +1,90 @@
+"""The table of one keep-out cone."""
+
+import math
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import Field, TypeAdapter, field_validator
+
+from bsk_envs.scenario import units
+from bsk_envs.scenario.tables import Table
+from bsk_envs.support.errors import suggestion
+
+MAX_CONES = 8
+CONE_SIZE = 4
+"""A cone is measured as its inertial direction, then its half angle [rad]."""
+Placement = Literal["sun", "random", "midway"]
+_VECTOR = TypeAdapter(units.Vector)
+
+
+def _direction(given: Any) -> units.Vector:
+    try:
+        vector = _VECTOR.validate_python(given)
+    except ValueError:
+        raise ValueError(f"should be three numbers, got {given!r:.60}") from None
+    if not 1e-9 < math.hypot(*vector) < 1e30:
+        raise ValueError("has no direction; give one such as [1, 0, 0]")
+    return vector
+
+
+class Cone(Table):
+    """`boresight`, in body axes, must stay more than `half_angle` from `direction`.
+
+    That is an inertial vector; the Sun; drawn for each episode; or "midway", where the boresight
+    would be halfway through the episode's first slew by the shortest turn.
+    """
+
+    boresight: units.Vector
+    direction: Placement | units.Vector
+    half_angle: float | tuple[float, float]
+    """In rad; of a pair, each episode draws one between the two."""
+    name: Annotated[str, Field(max_length=60)] = ""
+
+    @field_validator("boresight", mode="before")
+    @classmethod
+    def _boresight_points(cls, given: Any) -> units.Vector:
+        return _direction(given)
+
+    @field_validator("direction", mode="before")
+    @classmethod
+    def _direction_is_known(cls, given: Any) -> Any:
+        if not isinstance(given, str):
+            return _direction(given)
+        if given.lower() not in get_args(Placement):
+            hint = suggestion(given, get_args(Placement))
+            raise ValueError(f"unknown direction '{given}'. {hint} An inertial vector also serves.")
+        return given.lower()
+
+    @field_validator("half_angle", mode="before")
+    @classmethod
+    def _angles_fit(cls, given: Any) -> Any:
+        is_range = isinstance(given, list | tuple)
+        angles = [units.to_si(each, "rad") for each in (given if is_range else [given])]
+        if is_range and (len(angles) != 2 or angles[0] > angles[1]):
+            raise ValueError('a range is the least and the most, as ["15 deg", "30 deg"]')
+        if not all(0 < each < math.pi for each in angles):
+            raise ValueError(
+                f"must be over 0 and under 180°, got {given!r:.60}; a bare number is in rad, so "
+                'write degrees as "30 deg"'
+            )
+        return tuple(angles) if is_range else angles[0]
+
+    @property
+    def axis(self) -> units.Vector:
+        """The boresight at unit length."""
+        x, y, z = (each / math.hypot(*self.boresight) for each in self.boresight)
+        return x, y, z
+
+    @property
+    def half_angles(self) -> tuple[float, float]:
+        """The least and the most [rad]."""
+        angle = self.half_angle
+        return angle if isinstance(angle, tuple) else (angle, angle)
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether its direction is the same in every episode."""
+        return self.direction not in ("random", "midway")
+
+    def label(self, index: int) -> str:
+        """What a message or a plot calls it."""
+        return f"keep_out[{index}]" + f" ({self.name})" * bool(self.name)

@@ -1,0 +1,95 @@
+"""Where a scenario's cones are, and whether they leave its spacecraft room to do its job."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from bsk_envs.dynamics.sun import sun_position
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.maths.draws import Draws
+from bsk_envs.references.recorded import load_profile
+from bsk_envs.scenario.clearances import cone_margin, goal_clearance
+from bsk_envs.scenario.keep_out import CONE_SIZE
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.units import Vector
+from bsk_envs.support.errors import InputError
+from bsk_envs.world.cones import Cones, margins
+
+_ATTITUDES, _NEIGHBOURS = 20_000, 12
+"""The sample on which a way through is sought. Its attitudes are about 6° apart."""
+_STRAYS = 0.02
+"""The share of the clear attitudes that a sample can leave unjoined in corners."""
+
+
+def placed_cones(scenario: Scenario, t: Floats) -> Floats:
+    """For each time [s] and cone, a direction and the widest half angle; zeros if it is drawn."""
+    cones = np.zeros((len(t), len(scenario.keep_out), CONE_SIZE))
+    for index, cone in enumerate(scenario.keep_out):
+        if cone.is_placed:
+            is_sun, epoch = cone.direction == "sun", scenario.environment.epoch
+            towards = sun_position(epoch, t) if is_sun else np.array([cone.direction])
+            cones[:, index, :3] = towards / np.linalg.norm(towards, axis=1, keepdims=True)
+            cones[:, index, 3] = cone.half_angles[1]
+    return cones
+
+
+def require_room(scenario: Scenario) -> None:
+    """Refuse a goal or a profile in a cone, and cones that cut some attitudes off from others."""
+    reference, timing = scenario.reference, scenario.timing
+    if not scenario.keep_out:
+        return
+    if reference.kind == "identity":
+        _require_clear(scenario, "the goal", np.zeros(1), np.eye(4)[:1])
+    elif reference.kind == "file":
+        t = np.arange(timing.steps + 1) * timing.control_period
+        _require_clear(
+            scenario, "the profile", t, load_profile(reference).sample(reference.start + t)[0]
+        )
+    cones = placed_cones(scenario, np.zeros(1))[0]
+    cones[:, 3] += cone_margin(scenario) * (cones[:, 3] > 0)
+    boresights = tuple(cone.axis for cone in scenario.keep_out)
+    if fault := _blockage(boresights, tuple(cones.ravel())):
+        raise InputError(f"{scenario.name}: keep_out: {fault} Narrow or move a cone.")
+
+
+def _require_clear(scenario: Scenario, what: str, t: Floats, q_RN: Floats) -> None:
+    found = margins(scenario, q_RN, placed_cones(scenario, t).reshape(len(t), -1))
+    step, index = np.unravel_index(found.argmin(), found.shape)
+    least, needed = math.degrees(found.min()), math.degrees(goal_clearance(scenario))
+    if least >= needed:
+        return
+    where = f"{-least:.3g}° inside" if least < 0 else f"only {least:.2g}° outside"
+    raise InputError(
+        f"{scenario.name}: {scenario.keep_out[index].label(int(index))}: {what} puts the boresight "
+        f"{where} this cone{f' at {t[step]:g} s' * (len(t) > 1)}. It must be {needed:.2g}° "
+        "outside, which is monitor.cone_margin and requirements.angle together."
+    )
+
+
+@lru_cache(maxsize=64)
+def _blockage(boresights: tuple[Vector, ...], flat_cones: tuple[float, ...]) -> str:
+    """What is wrong with the attitudes that these cones leave, if anything."""
+    if np.count_nonzero(flat_cones[3::CONE_SIZE]) < 2:  # what one cone leaves is all of a piece
+        return ""
+    cones = Cones.about(boresights, np.array([flat_cones]))
+    q = Draws.of_episodes(0, np.arange(_ATTITUDES), "tuning").direction("attitude", 4)
+    q = q[cones.seen_from(q).margins().min(axis=1) > 0]
+    if len(q) <= _NEIGHBOURS:
+        return "no attitude is clear of all the cones."
+    nearest = KDTree(np.vstack([q, -q])).query(q, _NEIGHBOURS + 1)[1][:, 1:].ravel() % len(q)
+    own = np.repeat(np.arange(len(q)), _NEIGHBOURS)
+    turns = attitude.to_rotation_vector(attitude.relative(q[nearest], q[own]))
+    is_open = cones.seen_from(q[own]).margins_through(turns).min(axis=1) > 0
+    links = coo_array((is_open[is_open], (own[is_open], nearest[is_open])), (len(q), len(q)))
+    joined = np.bincount(connected_components(links, directed=False)[1]).max() / len(q)
+    if joined > 1 - _STRAYS:
+        return ""
+    return (
+        f"the cones leave no way through: {1 - joined:.0%} of the attitudes that are clear of "
+        "them cannot be reached from the rest."
+    )
