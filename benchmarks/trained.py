@@ -71,7 +71,9 @@ def demo() -> str:
     return table(rows, [*header, "PPO, all together", "`braking`, all together"])
 
 
-def _flights(name: str, scenario: Scenario, controller: Any, only: Container[str] | None) -> Any:
+def kept_flights(
+    name: str, scenario: Scenario, controller: Any, only: Container[str] | None
+) -> Any:
     """100 episodes in each condition, kept beside the runs since they take minutes."""
     path = WORK / f"{name}.json"
     if not path.exists():
@@ -94,10 +96,10 @@ def own_spacecraft() -> str:
         gains = resolve("braking", together(scenario, "mixed")).gains
         step = {"timing.integration_step": scenario.timing.control_period / 2}
         coarser = scenario.with_overrides(step | {"controllers.braking": gains})
-        rival = _flights(f"{scenario.name}-braking", coarser, "braking", [TOGETHER])[TOGETHER]
+        rival = kept_flights(f"{scenario.name}-braking", coarser, "braking", [TOGETHER])[TOGETHER]
         cells = [f"{cell(rival, 'held')}, {rival['settling_s'].mean():.1f} s"]
         for folder in runs.values():
-            flown = _flights(folder.path.name, coarser, folder, None)
+            flown = kept_flights(folder.path.name, coarser, folder, None)
             ours, is_law = flown.pop(TOGETHER), load_policy(folder).origin["steps"] == "0"
             worst = min(metrics["held"].mean() for metrics in flown.values())
             cells += [

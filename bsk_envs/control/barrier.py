@@ -18,6 +18,7 @@ from bsk_envs.maths.arrays import (
     Array,
     apply,
     blend,
+    detached,
     dot,
     greater,
     join,
@@ -46,6 +47,8 @@ inertia is in doubt, and by a rate that nutates a radian or more in half the lag
 _CORRECTIONS = 2
 _LONGEST_STEP, _MOST_STRETCH = 3.0, 6.0
 """Of a correction: in torque limits, and the factor that makes up for an actuator at its limit."""
+_STIRRING = 1e-7 * np.array([0.48, 0.6, 0.64])
+"""A rate [rad/s] too small to matter, which gives a body at rest an axis to stop about."""
 _TOLERATED = 0.1
 """The share of the margin that corrections may leave before braking is mixed in."""
 
@@ -92,7 +95,7 @@ class ConeFilter:
 
         full = [0 * keeping + like(each, keeping) for each in np.diag(self._limits.per_axis)]
         responses = [change(turned(each, plan.misalignment)) for each in full]
-        coasting = plan.omega - change(keeping)
+        coasting = plan.omega - change(keeping) + like(_STIRRING, keeping)
 
         def rate_after(action: Array) -> Array:
             return coasting + Vectors.of(*responses).times(action).summed()
@@ -121,7 +124,8 @@ class ConeFilter:
         left, braked = (-largest(-slack(each).angle) for each in (action, braking))
         tolerated = _TOLERATED * self._margin + 1e-4
         needed = within((-left - tolerated) / greater(braked - left, tolerated), 0.0, 1.0)
-        action = blend(needed * within((braked - left) / tolerated, 0.0, 1.0), action, braking)
+        needed = needed * within((braked - left) / tolerated, 0.0, 1.0)
+        action = blend(detached(needed), action, detached(braking))
         # Past what the torque can counter no axis can be held, and a push would only precess.
         damping = -apply(plan.inertia, nutation.averaged(plan.omega, model.period)) / self._lag
         damping = self._limits.limit_action(
@@ -172,9 +176,11 @@ class ConeFilter:
 
     def _corrected(self, action: Array, slack: _Slack) -> Array:
         """The least change that meets each linearised constraint, within the actuators' limits."""
+        # Training sees a plain projection; the slopes of the rest are steep, and make it diverge.
+        slack = slack._replace(slope=slack.slope.map(detached))
         steepness = slack.slope.length()
         lengths = lesser(greater(-slack.angle, 0.0) / steepness, _LONGEST_STEP)
         step = slack.slope.times(lengths / steepness).summed()
         gained = dot(self._limits.limit_action(action + step) - action, step)
         stretch = (dot(step, step) + 1e-12) / (greater(gained, 0.0) + 1e-12)
-        return self._limits.limit_action(action + lesser(stretch, _MOST_STRETCH) * step)
+        return self._limits.limit_action(action + detached(lesser(stretch, _MOST_STRETCH)) * step)

@@ -95,7 +95,7 @@ def _test_vectors(policy: OnnxController, widths: dict[str, int]) -> list[dict[s
     states = [np.zeros((2, policy.state_size)), *(each.state for each in instants)]
 
     def is_firm(step: int, row: int) -> bool:
-        """Whether another processor's rounding would leave the step within the self-test's bounds."""
+        """Whether another processor's rounding would leave the step within bounds."""
         measured = instants[step].measured.map(itemgetter([row]))
         torques, following = rounded_answers(policy, measured, states[step][[row]])
         is_steady = np.ptp(following, axis=0) <= 1e-3 * (1 + np.abs(following[0]))

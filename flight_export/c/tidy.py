@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 
 _TEMPORARY = r"\btmp\d+_\w+"
+_FUNCTION = re.compile(r"(?ms)^EMX_NODE_FN void (\w+)(\(.*?^}\n)")
 _DECLARATION = re.compile(rf"(?m)^ +(\w+) ({_TEMPORARY})((?:\[\d+\])*);\n")
 
 
@@ -12,6 +13,7 @@ def tidy(code: str) -> str:
     code = re.sub(r"(?s)/\*.*?\*/\n?|_Bool graph_load\(.*?\n}\n", "", code)
     code = re.sub(r"(?m)^extern const .*\n", "", code)
     code = re.sub(r"(?m)^(const |void graph\()", r"static \1", code)
+    code = _share_functions(code)
     opening = code.index("\n", code.index("static void graph(")) + 1
     body = code[opening:]
     kinds = {name: (kind, shape) for kind, name, shape in _DECLARATION.findall(body)}
@@ -23,6 +25,19 @@ def tidy(code: str) -> str:
     declarations = [f"    {kinds[name][0]} {name}{kinds[name][1]};" for name in used]
     body = "\n".join([*declarations, "    (void)state;", *calls])
     return re.sub(r"\n{3,}", "\n\n", code[:opening] + body).strip()
+
+
+def _share_functions(code: str) -> str:
+    """One function for all the nodes that do the same, which compiles several times as fast."""
+    first: dict[str, str] = {}
+    names: dict[str, str] = {}
+
+    def keep_first(found: re.Match[str]) -> str:
+        names[found[1]] = first.setdefault(found[2], found[1])
+        return found[0] if names[found[1]] == found[1] else ""
+
+    code = _FUNCTION.sub(keep_first, code)
+    return re.sub(r"\bnode\d+_\w+(?=\()", lambda found: names.get(found[0], found[0]), code)
 
 
 def _share_temporaries(

@@ -67,6 +67,14 @@ def episodes_figure(scenario: Scenario, episodes: Mapping[str, Trajectory]) -> F
     return figure
 
 
+def sky_figure(scenario: Scenario, episodes: Mapping[str, Trajectory]) -> Figure:
+    """Each episode's boresights on the sky, with their cones."""
+    size = (3.2 * len(episodes) + 1, sky.height(scenario) + 0.2)
+    figure = Figure(figsize=size, layout="constrained")
+    sky.draw_maps(figure, scenario, list(episodes.values()), list(episodes))
+    return figure
+
+
 def _draw_error(axes: Axes, scenario: Scenario, episode: Trajectory) -> None:
     truth, required = episode.truth, scenario.requirements
     curves = [("attitude (°)", truth.angle_error, required.angle, "black")]
@@ -112,7 +120,7 @@ def _draw_modes(axes: Axes, scenario: Scenario, episode: Trajectory) -> None:
 def _draw_margins(axes: Axes, scenario: Scenario, episode: Trajectory) -> None:
     found = np.degrees(margins(scenario, episode.truth.q_BN, episode.truth.keep_out))
     for index, (cone, margin) in enumerate(zip(scenario.keep_out, found.T, strict=True)):
-        axes.plot(episode.t, margin, label=f"{index} {cone.name}".replace("$", r"\$"))
+        axes.plot(episode.t, margin, label=(cone.name or f"cone {index}").replace("$", r"\$"))
     axes.axhline(0, **_LIMIT)
     axes.set_ylabel("outside cone (°)")
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import SubFigure
+from matplotlib.figure import FigureBase
 from matplotlib.patches import Circle
 
 from agents.evaluation.rollout import Trajectory
@@ -36,7 +36,12 @@ def height(scenario: Scenario) -> float:
     return _MAP_INCHES * math.ceil(len(cones_by_boresight(scenario)) / 2)
 
 
-def draw_maps(figure: SubFigure, scenario: Scenario, episodes: Sequence[Trajectory]) -> None:
+def draw_maps(
+    figure: FigureBase,
+    scenario: Scenario,
+    episodes: Sequence[Trajectory],
+    titles: Sequence[str] = (),
+) -> None:
     """A column for each episode, with a map for each boresight, two abreast."""
     groups = cones_by_boresight(scenario)
     abreast = min(len(groups), 2)
@@ -45,6 +50,10 @@ def draw_maps(figure: SubFigure, scenario: Scenario, episodes: Sequence[Trajecto
         for place, numbers in enumerate(groups):
             axes = figure.add_subplot(grid[place // 2, abreast * column + place % 2])
             _draw_sky(axes, scenario, episode, numbers)
+            if titles:
+                axes.set_title(
+                    f"{titles[column]}\n{axes.get_title()}", parse_math=False, fontsize=10
+                )
     figure.legend(
         *axes.get_legend_handles_labels(), loc="outside right center", fontsize=8, frameon=False
     )

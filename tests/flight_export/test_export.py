@@ -45,6 +45,14 @@ def shell(line, folder):
     return done.stdout
 
 
+def on_cortex_m4(folder):
+    build = f"arm-none-eabi-gcc {' '.join(CORTEX_M4)} -std=c99 -DPOLICY_BARE_CORTEX_M4"
+    link = "--specs=rdimon.specs -Wl,--section-start=.vectors=0"
+    shell(f"{build} {link} policy.c policy_selftest.c -lm -o test.elf", folder)
+    board = "qemu-system-arm -M mps2-an386 -nographic -semihosting -kernel test.elf </dev/null"
+    return shell(board, folder)
+
+
 @pytest.mark.filterwarnings("ignore::bsk_envs.ScenarioWarning")
 @pytest.mark.parametrize("algo", CASES)
 def test_each_algorithm_flies_as_onnx_and_as_c(algo, tmp_path):
@@ -104,11 +112,13 @@ def test_innocube_fits_a_cortex_m4_and_passes_its_self_test_there(tmp_path):
     assert size.is_measured
     assert 4 * size.parameters < size.flash <= 100_000
     assert size.ram <= 8_000
-    build = f"arm-none-eabi-gcc {' '.join(CORTEX_M4)} -std=c99 -DPOLICY_BARE_CORTEX_M4"
-    link = "--specs=rdimon.specs -Wl,--section-start=.vectors=0"
-    shell(f"{build} {link} policy.c policy_selftest.c -lm -o test.elf", tmp_path)
-    board = "qemu-system-arm -M mps2-an386 -nographic -semihosting -kernel test.elf </dev/null"
-    assert "PASS" in shell(board, tmp_path)
+    assert "PASS" in on_cortex_m4(tmp_path)
+
+
+def test_the_filter_for_cones_passes_its_self_test_on_a_cortex_m4(tmp_path):
+    slewlab.export("pretrained:keep-out", tmp_path, c=True, monitor=True)
+    assert "float keep_out[4];" in (tmp_path / "policy.h").read_text()
+    assert int(re.search(r"PASS: (\d+)", on_cortex_m4(tmp_path))[1]) >= 12
 
 
 def test_the_runtime_stands_alone(tmp_path):
@@ -130,7 +140,7 @@ def test_a_shipped_policy_has_the_signature_and_does_its_job(name):
     assert (
         {"state"}
         < set(policy.inputs)
-        <= {"q_BN", "omega_BN_B", "q_RN", "omega_RN_R", "wheel_speeds", "state"}
+        <= {"q_BN", "omega_BN_B", "q_RN", "omega_RN_R", "wheel_speeds", "keep_out", "state"}
     )
     assert policy.outputs == ["torque", "next_state"]
     assert policy.metadata["command"].startswith("slewlab train")

@@ -1,4 +1,5 @@
 import http.client
+import math
 import re
 import shutil
 import subprocess
@@ -87,6 +88,17 @@ def test_no_field_or_link_leads_out_of_the_folder(tmp_path, monkeypatch):
         with pytest.raises(slewlab.InputError, match="the workbench's folder"):
             use()
     assert len(list(outside.iterdir())) == 4
+
+
+def test_a_draft_takes_cones_as_they_are_typed_and_shown():
+    draft = Draft(slewlab.load_scenario("keep-out"))
+    assert draft.text("keep_out.0.half_angle") == "15 deg, 30 deg"
+    draft.enter("keep_out.0.half_angle", "20 deg, 0.5")
+    draft.enter("keep_out.0.direction", "1, 0, 0")
+    assert draft.scenario().keep_out[0].half_angle == pytest.approx((math.radians(20), 0.5))
+    draft.put("reference.kind", "identity")
+    with pytest.raises(slewlab.InputError, match="inside this cone"):
+        draft.scenario()
 
 
 def test_edit_simulate_train_and_export(server, tmp_path, wait_for):
