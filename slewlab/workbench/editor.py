@@ -183,7 +183,7 @@ class Editor:
             with ui.grid(columns=2).classes("w-full mb-4 gap-y-0"):
                 self._text(f"{path}.boresight", f"Cone {index} boresight")
                 self._text(f"{path}.half_angle", "Half angle (rad)")
-                self._text(f"{path}.direction", "x, y, z; sun; random")
+                self._text(f"{path}.direction", "Direction, sun or random")
                 self._button("Remove", path, None)
         if len(cones) < MAX_CONES:
             cone = {"boresight": [1, 0, 0], "direction": "random", "half_angle": "30 deg"}

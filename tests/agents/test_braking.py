@@ -146,3 +146,10 @@ def test_no_nudge_takes_a_body_with_full_wheels_past_its_rate_limit(skewed):
     actor.network[0].bias.data[:] = torch.tensor([0.9, -0.9, 0.3])
     metrics = fly(scenario, Policy(scenario, actor), Draws.of_episodes(0, range(200)), "twin", 80)
     assert np.radians(metrics["peak_rate_deg_s"].max()) < 0.08
+
+
+def test_modes_that_a_noisy_gyro_starts_wrongly_are_put_right():
+    changes = {"timing.integration_step": 0.25, "perturbations.active": ["gyro-noise"]}
+    scenario = load_scenario("envisat-flex", changes)
+    law = Braking(scenario, {"share": 0.98, "horizon": 1.47, "reserve": 0.7})
+    assert fly(scenario, law, DRAWS, "twin")["held"].all()
