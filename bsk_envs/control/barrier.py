@@ -37,8 +37,8 @@ from bsk_envs.world.cones import Cones
 
 BRAKING_SHARE = 0.85
 """The share of the torque that a stop counts on. The rest makes up for errors in the model."""
-_MOST_GYROSCOPIC = 0.75
-"""The share of the torque that ω × H may take, since past all of it no axis can be held."""
+_MOST_GYROSCOPIC = 0.55
+"""The share of the torque that ω × H may take. The rest must steer, with the inertia in doubt."""
 _GYROSCOPIC_LOSS = 0.75
 """A stop is 1/(1 - this × that share) times as long, as the share falls with the rate."""
 _MOST_ASTRAY, _MOST_SWING = 0.3, 0.5

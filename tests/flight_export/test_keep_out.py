@@ -63,6 +63,14 @@ def test_the_monitor_keeps_out_what_would_enter(hostile):
     assert fly(world, Monitored(hostile(world), BENCHMARK), EPISODES, "twin")[CONE_MARGIN].min() > 0
 
 
+def test_a_long_body_that_is_spun_beside_a_cone_keeps_torque_to_steer_with():
+    cones = [{"boresight": [0, 0, 1], "direction": "random", "half_angle": "45 deg"}]
+    scenario = load_scenario("envisat", {"keep_out": cones})
+    monitored = Monitored(Aiming(scenario, roll=1.0), scenario)
+    flown = fly(together(scenario), monitored, Draws.of_episodes(3, range(128)), "twin", 400)
+    assert flown[CONE_MARGIN].min() > 0
+
+
 def test_status_says_when_the_filter_has_changed_a_command():
     aiming, seen = Aiming(BENCHMARK), set()
     loop = closed_loop(World(BENCHMARK, 64, "twin"), Monitored(aiming, BENCHMARK), EPISODES, 60)
