@@ -53,6 +53,7 @@ def mismatch(
     """
     limits, worst = TorqueLimits(scenario.spacecraft), 0.0
     state = own_state = np.zeros((episodes, original.state_size))
+    earlier: list[tuple[Measurement, Floats]] = []
     for instant in check_flight(copy, scenario, backend, episodes):
         measured = instant.measured.map(lambda values: values.astype(np.float32).astype(float))
         delayed = original(measured, own_state)[0]
@@ -61,10 +62,21 @@ def mismatch(
         gaps = np.abs((np.array(answers) - instant.torque) / limits.per_axis).max(axis=0)
         rows = np.flatnonzero(gaps.max(axis=1) > _NEGLIGIBLE)
         if scenario.keep_out and len(rows):
-            torques = rounded_answers(original, measured.map(itemgetter(rows)), state[rows])[0]
-            gaps[rows] = np.maximum(gaps[rows] - np.ptp(torques, axis=0) / limits.per_axis, 0)
+            steps = [(m.map(itemgetter(rows)), s[rows]) for m, s in [(measured, state), *earlier]]
+            gaps[rows] = np.maximum(gaps[rows] - _spread(original, steps) / limits.per_axis, 0)
+        earlier = [(measured, state)]
         worst, state = np.maximum(worst, gaps.max()), instant.state
     return float(worst)
+
+
+def _spread(controller: Controller, steps: list[tuple[Measurement, Floats]]) -> Floats:
+    """Of the torque [N·m] in the first of these steps, by rounding in it or in the one before."""
+    now, torques = steps[0][0], [rounded_answers(controller, *steps[0])[0]]
+    for before in steps[1:]:
+        states = np.vstack(list(rounded_answers(controller, *before)[1]))
+        torque = controller(now.map(lambda x: np.tile(x, (_ROUNDINGS, 1))), states)[0]
+        torques.append(torque.reshape(torques[0].shape))
+    return np.ptp(np.concatenate(torques), axis=0)
 
 
 def rounded_answers(controller: Controller, m: Measurement, state: Floats) -> list[Floats]:
