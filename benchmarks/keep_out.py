@@ -21,7 +21,7 @@ AGILE_CONES = [
 
 
 def _intruders(scenario: Scenario) -> dict[str, Any]:
-    hostile = {
+    hostile: dict[str, Any] = {
         "random": Random(scenario),
         "aiming": Aiming(scenario),
         "aiming while rolling": Aiming(scenario, roll=1.0),

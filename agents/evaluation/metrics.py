@@ -141,7 +141,7 @@ def headline(metrics: Container[str]) -> str:
 
 def has_entered(metrics: Metrics) -> Floats:
     """1 for an episode in which a boresight was inside a cone, and 0 for the others."""
-    return 1.0 * (metrics.get(CONE_MARGIN, metrics["held"]) < 0)
+    return (metrics.get(CONE_MARGIN, metrics["held"]) < 0).astype(float)
 
 
 def shortfall(metrics: Metrics) -> Floats:

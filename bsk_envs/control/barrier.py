@@ -72,7 +72,7 @@ class ConeFilter:
             margin_share * cone_margin(scenario),
         )
         failure = scenario.actuators.failure
-        self._loading = Allocation(scenario.spacecraft, failure and failure.wheel).loading
+        self._loading = Allocation(scenario.spacecraft, failure.wheel if failure else None).loading
         self._gentle = 0.05 * model.period * float(model.scales.acceleration.min())
         # The plan has already looked across the latency that is stated.
         stated = scenario.sensors.latency + scenario.actuators.latency
