@@ -46,7 +46,8 @@ _LOYALTY = 0.1
 """How much shorter [rad] another route must be to replace the present one."""
 _CAUGHT, _LONGEST_CAUGHT = 0.02, 8.0
 """The depth [rad] in a cone at which a route is caught, and the steps until that weighs most."""
-_BARRED = 1e3
+_NEAR_ENOUGH = math.cos(math.radians(60))
+_CLEAR, _BARRED = 1e-6, 1e3
 
 
 class _Legs(NamedTuple):
@@ -100,8 +101,10 @@ class Router:
 
         first = attitude.to_rotation_vector(attitude.multiply(to_goal, waypoint))
         whole = first * (1 + norm(attitude.to_rotation_vector(waypoint)) / norm(first))
-        detour = blocked * no_longer_than(whole, 2 * math.pi)
-        detour = detour - blocked * attitude.to_rotation_vector(to_goal)
+        whole, direct = no_longer_than(whole, 2 * math.pi), attitude.to_rotation_vector(to_goal)
+        # A route fades into the direct one, unless they part so far that a mixture leads nowhere.
+        is_apart = below(dot(whole, direct), _NEAR_ENOUGH * norm(whole) * norm(direct))
+        detour = greater(blocked, is_apart * below(-blocked, -_CLEAR / _CAUGHT)) * (whole - direct)
         detour = detour + is_past_half * 2 * math.pi * error / norm(error)
         return detour, self._LAYOUT.pack(waypoint=waypoint, q_RN=q_RN, phase=phase, caught=caught)
 
@@ -141,7 +144,7 @@ class Router:
             * lesser(last.caught + 1, _LONGEST_CAUGHT)
         )
         blocked, is_free = lesser(cut[:, :1] / _CAUGHT, 1.0), below(caught, 0.5)
-        is_clear, is_settled = below(cut[:, :1], 1e-6), is_free * (1 - is_new)
+        is_clear, is_settled = below(cut[:, :1], _CLEAR), is_free * (1 - is_new)
         bars = join(
             is_settled - 2 * is_clear, is_new - _LOYALTY / _BARRED, is_settled, is_free, is_free
         )

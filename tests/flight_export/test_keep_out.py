@@ -1,5 +1,6 @@
 import dataclasses
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import onnx
@@ -15,10 +16,11 @@ from agents.evaluation.rollout import closed_loop, fly
 from benchmarks.intruders import Aiming, Random
 from bsk_envs import InputError, load_scenario
 from bsk_envs.control.braking import untuned_gains
+from bsk_envs.control.route import Router
 from bsk_envs.maths.draws import Draws, GivenStarts
 from bsk_envs.scenario.service import together
 from bsk_envs.support.errors import ExportError
-from bsk_envs.world.cones import margins
+from bsk_envs.world.cones import Cones, margins
 from bsk_envs.world.episodes import World
 from flight_export.basilisk_module import OnnxAttitudeControl
 from flight_export.monitor import Monitored
@@ -101,6 +103,17 @@ def test_braking_finds_its_way_between_cones_on_two_boresights():
     flown = fly(scenario, Braking(scenario, untuned_gains(scenario)), EPISODES, "twin")
     assert flown["held"].all()
     assert flown[CONE_MARGIN].min() > 0
+
+
+def test_a_route_the_long_way_round_never_cancels_the_short_one():
+    draws, router = Draws.of_episodes(0, range(20_000)), Router(BENCHMARK)
+    error = (2.2 + 0.9 * draws.uniform("angle", 1)) * draws.direction("axis", 3)
+    stated = np.hstack([draws.direction("cone", 3), 0.3 + 0.6 * draws.uniform("size", 1)])
+    cones, state = Cones.of(BENCHMARK, stated), np.zeros((len(draws), router.state_size))
+    gains, q_RN = SimpleNamespace(berth=0.1, lead=0.0), np.tile([1.0, 0, 0, 0], (len(draws), 1))
+    state[:, :4], state[:, 4:8] = draws.direction("waypoint", 4), q_RN
+    detour, _ = router(cones, error, 0 * error, q_RN, gains, state)
+    assert np.linalg.norm(error - detour, axis=1).min() > 1.8
 
 
 def test_the_optimum_goes_round_a_cone_and_flies_so_in_basilisk():
