@@ -29,6 +29,7 @@ ENV_IDS = {
     "envisat-flex": "bsk_envs/EnvisatFlex-v0",
     "cubesat-rate": "bsk_envs/CubeSatRate-v0",
     "pyramid-rate": "bsk_envs/PyramidRate-v0",
+    "imager": "bsk_envs/Imager-v0",
     "keep-out": "bsk_envs/KeepOut-v0",
 }
 

@@ -6,7 +6,17 @@ import numpy as np
 
 from bsk_envs.control.navigation import Health
 from bsk_envs.maths import attitude
-from bsk_envs.maths.arrays import Array, below, blend, dot, largest, like, namespace, transform
+from bsk_envs.maths.arrays import (
+    Array,
+    below,
+    blend,
+    bounded,
+    dot,
+    largest,
+    like,
+    namespace,
+    transform,
+)
 from bsk_envs.maths.layout import Layout
 from bsk_envs.scenario.keep_out import CONE_SIZE
 from bsk_envs.scenario.model import Scenario
@@ -99,13 +109,6 @@ class InputScreen:
         half_angles = transform(keep_out, columns[..., 3])
         fits = below(-squares, -1e-12) * below(half_angles, np.pi)
         return keep_out, is_finite * (1 - largest(below(-half_angles, 0.0) * (1 - fits)))
-
-
-def bounded(values: Array, bound: float | np.ndarray) -> tuple[Array, Array]:
-    """The rows that are wholly within ±bound, with zeros for the others, and which they are."""
-    xp = namespace(values)
-    outside = transform(1 - below(xp.abs(values), bound), np.ones((values.shape[-1], 1)))
-    return xp.where(outside < 0.5, values, like(0.0, values)), below(outside, 0.5)
 
 
 def unit(q: Array) -> tuple[Array, Array]:

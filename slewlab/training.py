@@ -17,6 +17,7 @@ from bsk_envs.scenario.fidelity import at_fidelity
 from bsk_envs.scenario.loading import ScenarioLike, load_scenario
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.own import OwnFunction
+from bsk_envs.scenario.service import excerpt
 from bsk_envs.scenario.tables import Data, Overrides, merge, parse_overrides, validate
 from bsk_envs.support.errors import InputError, require_known, suggestion
 from bsk_envs.tasks.own import Function, trace_all, with_own
@@ -174,6 +175,7 @@ def plan_run(
     if (realistic := at_fidelity(adjusted, fidelity)) is not adjusted:
         adjusted = realistic.with_overrides(for_training(realistic) if backend == "twin" else {})
     training = load_scenario(adjusted, perturbation_overrides(adjusted, perturb) | for_scenario)
+    training = excerpt(training)
 
     words = ["slewlab", "train", scenario.name if isinstance(scenario, Scenario) else scenario]
     flags = {"algo": chosen.algo, "recipe": recipe, "seed": seed, "steps": steps, "init": init}

@@ -70,7 +70,7 @@ class DifferentiableTwin(TwinDynamics):
 
     def advance(self, motor_torques: Array, body_torque: Array, duration: Span) -> None:
         step, substeps = self.split(duration)
-        given = (motor_torques, body_torque, self.parameters, step[:, None])
+        given = (motor_torques, body_torque, self.parameters, step[:, None], self.orbit)
         state, others = self._exact, [torch.as_tensor(each).double() for each in given]
         for _ in range(substeps):
             (state,) = apply_fused(self.substep, state, *others)

@@ -15,7 +15,7 @@ from bsk_envs.maths.arrays import Floats
 from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.fidelity import on_twin
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.scenario.service import with_few_goals
+from bsk_envs.scenario.service import excerpt, with_few_goals
 from bsk_envs.support.files import cache_folder, write_text
 
 Gains = dict[str, float | list[float]]
@@ -41,6 +41,7 @@ def tuned_gains(name: str, scenario: Scenario) -> Gains:
             "reference.randomise": randomise,
         }
     )
+    nominal = excerpt(nominal)
     labels = {
         "name",
         "description",
@@ -65,7 +66,7 @@ def search(name: str, scenario: Scenario) -> Gains:
     space, is_quick = gain_space(name, scenario), name == "braking"
     steps = settled_steps(scenario, 0.6 if is_quick else 1.0)
     # Gains for slews differ by less than the slews do, so they need more episodes to rank.
-    is_slew = not (scenario.reference.is_rate or scenario.reference.is_moving)
+    is_slew = not (scenario.reference.is_rate or scenario.reference.is_tracking)
     episodes = int(np.clip(_STEPS_PER_CANDIDATE // steps, 48 if is_quick and is_slew else 16, 256))
     populations, shrinking, leaders = _ROUNDS["many" if space.dimensions > 3 else "few"]
     must_hold = scenario.envelope.active or name in ("braking", "steering")

@@ -5,6 +5,7 @@ from collections.abc import Container
 
 import numpy as np
 
+from agents.evaluation.orbit_metrics import HardwareScore, TimelineScore
 from agents.evaluation.step_response import StepResponses
 from bsk_envs.maths.arrays import Floats, dot, norm
 from bsk_envs.scenario.model import Scenario
@@ -29,7 +30,8 @@ class Scorekeeper:
 
     An episode that breaks the rate limit stops earning reward and cannot converge. It is flown to
     the end all the same, so that its errors and effort compare with the others'. One with several
-    goals converges or holds only if it does so at each, and its settling is their mean.
+    goals converges or holds only if it does so at each, and its settling is their mean. On a
+    timeline, it is not held to the requirements within the time allowed for a slew.
     """
 
     def __init__(self, scenario: Scenario, first: Measurement, steps: int) -> None:
@@ -57,6 +59,9 @@ class Scorekeeper:
             self._margin_between = fuse(
                 lambda *given: [least_margin_between(scenario, *given)], scenario, 4, 3
             )
+        self._timeline = TimelineScore(scenario, size) if scenario.reference.is_timeline else None
+        has_hardware = self._timeline or scenario.is_magnetic or scenario.sensors.tracker
+        self._hardware = HardwareScore(scenario, size) if has_hardware else None
         self._sums = {name: np.zeros(size) for name in names}
 
     def _is_within(self, truth: Measurement) -> np.ndarray:
@@ -80,7 +85,12 @@ class Scorekeeper:
             # The trapezoid rule, against the command that was in force during the step.
             for omega in (self._last.omega_BN_B, truth.omega_BN_B):
                 sums["iae"] += np.abs(omega - self._last.omega_RN_R) @ np.full(3, 0.5)
-        self._settled_at[~self._is_within(truth)] = self._step + 1
+        is_within = self._is_within(truth)
+        if self._timeline:
+            is_within |= self._timeline.record(truth, is_within)
+        if self._hardware:
+            self._hardware.record(truth)
+        self._settled_at[~is_within] = self._step + 1
         self._best = np.minimum(self._best, truth.angle_error)
         self._peak_rate = np.maximum(self._peak_rate, dot(truth.omega_BN_B, truth.omega_BN_B)[:, 0])
         if self._margin_between:
@@ -118,7 +128,7 @@ class Scorekeeper:
             "base_return": sums["base_return"],
             "length": sums["length"],
         }
-        if scenario.reference.is_moving:
+        if scenario.reference.is_tracking:
             metrics["tracking_error_deg"] = np.degrees(
                 sums["tracking"] / self._window / self._goals
             )
@@ -128,12 +138,19 @@ class Scorekeeper:
             energy = vibration_energy(scenario.spacecraft, self._last.modal_state)
             metrics["vibration_energy_j"] = energy
         if scenario.keep_out:
-            metrics[CONE_MARGIN] = np.degrees(self._margin)
+            metrics[CONE_MARGIN] = np.degrees(np.minimum(self._margin, np.pi))  # all may be off
+        for part in filter(None, (self._timeline, self._hardware)):
+            metrics |= part.metrics()
         return metrics
 
 
 def headline(metrics: Container[str]) -> str:
     """The name of the metric that a task is about."""
+    return "on_target_s" if "on_target_s" in metrics else _loss(metrics)
+
+
+def _loss(metrics: Container[str]) -> str:
+    """The same, as something to lessen: time on target is won by settling."""
     return next(
         name for name in ("rate_iae_rad", "tracking_error_deg", "settling_s") if name in metrics
     )
@@ -149,8 +166,8 @@ def shortfall(metrics: Metrics) -> Floats:
 
     For a slew that is convergence, then settling, then final error; otherwise the headline metric.
     """
-    if headline(metrics) != "settling_s":
-        return metrics[headline(metrics)]
+    if _loss(metrics) != "settling_s":
+        return metrics[_loss(metrics)]
     nearness = 1e-4 * np.log(metrics["final_error_deg"] + metrics["final_rate_error_deg_s"] + 1e-3)
     failed = 1 - metrics["converged"] + has_entered(metrics)
     return metrics["settling_s"] * (1 + _FAILURE_WEIGHT * failed) + nearness
@@ -158,7 +175,7 @@ def shortfall(metrics: Metrics) -> Floats:
 
 def service_shortfall(metrics: Metrics) -> Floats:
     """`shortfall` where every task must hold, and noise sets some episodes' errors."""
-    name, failed = headline(metrics), 1 - metrics["held"] + has_entered(metrics)
+    name, failed = _loss(metrics), 1 - metrics["held"] + has_entered(metrics)
     if name == "tracking_error_deg":
         # The logarithm lets clean episodes count beside noisy ones; acquiring counts too.
         fineness = np.log(metrics[name] + 1e-4) / 4 + np.log1p(metrics["settling_s"])

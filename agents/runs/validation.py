@@ -26,6 +26,7 @@ class Validation:
         reference = reference.model_copy(
             update={"randomise": reference.is_rate and not record.training.envelope.active}
         )
+        reference = record.training.reference if reference.is_timeline else reference
         reward = (record.training if record.training.reward.own else record.scenario).reward
         self.scenario = record.training.model_copy(
             update={"reward": reward, "reference": reference}
@@ -38,7 +39,9 @@ class Validation:
         """How many validations a run has by default; those across an envelope are longer."""
         if self.scenario.envelope.active:
             self.scenario = with_extra_time(with_few_goals(self.scenario))
-            if not reference.is_moving:
+            if reference.is_timeline:
+                self._steps = self.scenario.timing.steps
+            elif not reference.is_moving:
                 self.scenario = with_duration(self.scenario, settled_steps(self.scenario))
                 self._steps = episode_steps(self.scenario)
         affordable = int(np.clip(_AFFORDABLE_STEPS[record.backend] // self._steps, 16, 2048))

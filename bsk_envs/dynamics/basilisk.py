@@ -10,9 +10,11 @@ from Basilisk.simulation import extForceTorque, reactionWheelStateEffector, spac
 from numpy.typing import NDArray
 
 from bsk_envs.dynamics import basilisk_modules as modules
+from bsk_envs.dynamics.earth import dcm_PN
 from bsk_envs.dynamics.equations import state_layout
 from bsk_envs.dynamics.interface import Span, Start
 from bsk_envs.dynamics.orbit import Orbit
+from bsk_envs.dynamics.situation import SITUATION
 from bsk_envs.maths import attitude
 from bsk_envs.maths.arrays import Array, Floats, join
 from bsk_envs.maths.draws import Rows
@@ -55,6 +57,18 @@ class BasiliskDynamics:
     def allocate(self, torque: Floats, failed: NDArray[np.bool_]) -> Floats:
         pairs = zip(torque.tolist(), failed.tolist(), strict=True)
         return np.array([self._torque_spreaders[dead].spread(row) for row, dead in pairs])
+
+    def surround(self, situation: Floats, dipole: Floats) -> None:
+        scenario = self._scenario
+        if scenario.environment.is_plain_orbit and not scenario.is_magnetic:
+            return  # Basilisk's own integration stays on that circle
+        now = SITUATION.split(situation)
+        turns = dcm_PN(
+            scenario.environment.start, now.time[:, 0] + scenario.timing.control_period / 2
+        )
+        parts = now.position[:, :, None], now.velocity[:, :, None], turns, dipole
+        for simulation, *row in zip(self.simulations, *(x.tolist() for x in parts), strict=True):
+            simulation.surround(*row)
 
     def advance(self, motor_torques: Floats, body_torque: Floats, duration: Span) -> None:
         spans = duration.tolist() if isinstance(duration, np.ndarray) else repeat(duration)
@@ -165,7 +179,8 @@ class Simulation:
 
     def _add_orbit(self) -> list[Any]:
         table = self._scenario.environment
-        self._orbit = Orbit(table) if table.gravity_gradient or table.drag_area else None
+        has_torques = table.gravity_gradient or table.drag_area or self._scenario.is_magnetic
+        self._orbit, self._magnetics = Orbit(table) if has_torques else None, None
         if self._orbit is None:
             return []
         earth = modules.earth()
@@ -177,10 +192,13 @@ class Simulation:
             drag, air = modules.drag(self._scenario)
             effectors.append(drag)
             self._kept.append(air)
+        if self._scenario.is_magnetic:
+            self._magnetics = modules.Magnetics(self.body)
+            effectors.append(self._magnetics.torquers)
         for effector in effectors:
             self.body.addDynamicEffector(effector)
         self._kept += [earth, *effectors]
-        return effectors
+        return [self._magnetics.field, *effectors] if self._magnetics else effectors
 
     def _find_states(self) -> None:
         find, hub = self.body.dynManager.getStateObject, self.body.hub
@@ -244,6 +262,15 @@ class Simulation:
         self._position.setState(position.T.tolist())
         self._velocity.setState(velocity.T.tolist())
         self._weigh()
+
+    def surround(self, position: Any, velocity: Any, dcm_PN: Any, dipole: list[float]) -> None:
+        """Put the spacecraft on its ephemeris, turn the Earth, and set the body's dipole."""
+        if self._orbit:
+            self._position.setState(position)
+            self._velocity.setState(velocity)
+        if self._magnetics:
+            self.body.writeOutputStateMessages(self.now)  # the field reads the position from these
+            self._magnetics.set(dcm_PN, dipole)
 
     def advance(self, motor: list[float], outside: list[float], duration: float) -> list[float]:
         """Hold the torques [N·m] for `duration` s; return σ_BN, ω_BN_B, wheel speeds, η and η'."""

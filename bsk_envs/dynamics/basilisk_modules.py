@@ -9,12 +9,15 @@ import numpy as np
 from Basilisk.architecture import messaging
 from Basilisk.simulation import (
     GravityGradientEffector,
+    MtbEffector,
     dragDynamicEffector,
     gravityEffector,
+    magneticFieldCenteredDipole,
     spinningBodyOneDOFStateEffector,
 )
 from Basilisk.utilities.simIncludeRW import rwFactory
 
+from bsk_envs.dynamics.earth import DIPOLE, DIPOLE_RADIUS
 from bsk_envs.dynamics.orbit import EARTH_MU, EARTH_RADIUS, air_density
 from bsk_envs.maths.arrays import Floats
 from bsk_envs.scenario.model import Scenario
@@ -96,3 +99,33 @@ def drag(scenario: Scenario) -> tuple[Any, Any]:
     effector.coreParams.comOffset = list(table.pressure_centre)
     effector.atmoDensInMsg.subscribeTo(air)
     return effector, air
+
+
+class Magnetics:
+    """The turning Earth's centred dipole, and a torque bar on each body axis."""
+
+    def __init__(self, body: Any) -> None:
+        self._planet_payload = messaging.SpicePlanetStateMsgPayload(J20002Pfix=np.eye(3).tolist())
+        self._planet = messaging.SpicePlanetStateMsg().write(self._planet_payload)
+        self.field = field = magneticFieldCenteredDipole.MagneticFieldCenteredDipole()
+        field.g11, field.h11, field.g10 = DIPOLE.tolist()
+        field.planetRadius = DIPOLE_RADIUS
+        field.planetPosInMsg.subscribeTo(self._planet)
+        field.addSpacecraftToModel(body.scStateOutMsg)
+        # The bars carry the residual dipole too, so the avionics keep their limits.
+        bars = messaging.MTBArrayConfigMsgPayload(
+            numMTB=3, GtMatrix_B=np.eye(3).ravel().tolist(), maxMtbDipoles=[1e12] * 3
+        )
+        self._bars = messaging.MTBArrayConfigMsg().write(bars)
+        self._command_payload = messaging.MTBCmdMsgPayload()
+        self._command = messaging.MTBCmdMsg().write(self._command_payload)
+        self.torquers = MtbEffector.MtbEffector()
+        self.torquers.mtbParamsInMsg.subscribeTo(self._bars)
+        self.torquers.mtbCmdInMsg.subscribeTo(self._command)
+        self.torquers.magInMsg.subscribeTo(field.envOutMsgs[0])
+
+    def set(self, dcm_PN: list[list[float]], dipole: list[float]) -> None:
+        """The Earth's attitude, and the body's dipole [A·m²]."""
+        self._planet_payload.J20002Pfix, self._command_payload.mtbDipoleCmds = dcm_PN, dipole
+        self._planet.write(self._planet_payload)
+        self._command.write(self._command_payload)

@@ -28,6 +28,8 @@ from bsk_envs.scenario.spacecraft import Spacecraft
 
 BODY = Layout(inertia=9, hub_inverse=9, min_torque=1, coulomb=1, viscous=1)
 """What may differ between episodes. Matrices have their rows side by side."""
+ORBIT = Layout(tide=3, field=3, dipole=3)
+"""The position at a length of √(3μ/r³) and the magnetic field, both in N, and the body's dipole."""
 
 
 def state_layout(spacecraft: Spacecraft) -> Layout:
@@ -92,11 +94,34 @@ class Equations:
             eta_rate=-transform(acceleration, coupling.T) - force,
         )
 
-    def step(self, state: Array, motors: Array, outside: Array, body: Array, step: Array) -> Array:
-        """The state after one RK4 step. As in Basilisk, all torques are held through it."""
+    def orbit_torque(self, state: Array, orbit: Array, body: Array) -> Array:
+        """The gravity gradient's, and the magnetic field's on the body's dipole."""
+        around, dcm_BN = ORBIT.split(orbit), attitude.flat_dcm(self.layout.split(state).q_BN)
+        tide = apply(dcm_BN, around.tide)
+        gradient = attitude.cross(tide, apply(BODY.split(body).inertia, tide))
+        return gradient + attitude.cross(around.dipole, apply(dcm_BN, around.field))
+
+    def step(
+        self,
+        state: Array,
+        motors: Array,
+        outside: Array,
+        body: Array,
+        step: Array,
+        orbit: Array = None,
+    ) -> Array:
+        """The state after one RK4 step. As in Basilisk, all torques are held through it.
+
+        Only those of the `orbit`, a row of `ORBIT`, follow the attitude.
+        """
         net = motors - self.friction(state, motors, body, step)
-        first = self.slope(state, net, outside, body)
-        second = self.slope(state + step / 2 * first, net, outside, body)
-        third = self.slope(state + step / 2 * second, net, outside, body)
-        fourth = self.slope(state + step * third, net, outside, body)
+
+        def slope(state: Array) -> Array:
+            torque = outside if orbit is None else outside + self.orbit_torque(state, orbit, body)
+            return self.slope(state, net, torque, body)
+
+        first = slope(state)
+        second = slope(state + step / 2 * first)
+        third = slope(state + step / 2 * second)
+        fourth = slope(state + step * third)
         return state + step / 6 * (first + 2 * (second + third) + fourth)

@@ -36,5 +36,8 @@ class Dynamics(Protocol):
     def allocate(self, torque: Array, failed: NDArray[np.bool_]) -> Array:
         """Motor torques for a body torque [N·m], sparing the failing wheel in `failed` rows."""
 
+    def surround(self, situation: Array, dipole: Array) -> None:
+        """In orbit, before each period: its `SITUATION`, and the body's dipole [A·m²] through it."""
+
     def advance(self, motor_torques: Array, body_torque: Array, duration: Span) -> None:
         """Hold motor torques and an outside torque in body axes [N·m] for `duration` s."""

@@ -1,14 +1,24 @@
-"""A circular Earth orbit with its ascending node on the inertial x axis."""
+"""An Earth orbit, from elements or a TLE."""
 
+import math
+
+import erfa
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.transform import Rotation
+from sgp4.api import SGP4_ERRORS
 
+from bsk_envs.dynamics.earth import days_since_j2000, teme_to_inertial
 from bsk_envs.maths import attitude
-from bsk_envs.maths.arrays import Floats
+from bsk_envs.maths.arrays import Floats, norm
 from bsk_envs.maths.draws import Draws
-from bsk_envs.scenario.effects import Environment
+from bsk_envs.scenario.effects import EARTH_RADIUS, LOWEST_ALTITUDE, Environment
+from bsk_envs.scenario.tle import satellite, tle_epoch
+from bsk_envs.support.errors import InputError
 
 EARTH_MU = 3.986004415e14
-EARTH_RADIUS = 6378136.6
+_J2 = 1.08262668e-3
+_Z = np.array([0, 0, 1.0])
 
 
 def air_density(environment: Environment) -> float:
@@ -17,16 +27,19 @@ def air_density(environment: Environment) -> float:
         return environment.density
     from Basilisk.utilities.orbitalMotion import atmosphericDensity  # the twin need not load it
 
-    return float(atmosphericDensity(environment.altitude / 1000))
+    return float(atmosphericDensity(environment.as_elements().altitude / 1000))
 
 
 class Orbit:
-    """Positions are given by the phase [rad], the angle from the ascending node."""
+    """Positions are given by an episode's phase, and the time [s] since its start.
+
+    The phase is the mean anomaly at the start [rad]. A TLE or a stated anomaly overrules it.
+    """
 
     def __init__(self, environment: Environment) -> None:
-        self.radius = EARTH_RADIUS + environment.altitude
+        self._table, self._elements = environment, environment.as_elements()
+        self.radius = EARTH_RADIUS + self._elements.altitude
         self.mean_motion = float(np.sqrt(EARTH_MU / self.radius**3))
-        self._q_plane = attitude.from_rotation_vector(np.array([environment.inclination, 0, 0]))
 
     @staticmethod
     def draw_phase(draws: Draws) -> Floats:
@@ -34,11 +47,71 @@ class Orbit:
         return 2 * np.pi * draws.uniform("orbit phase", 1)[:, 0]
 
     def q_HN(self, phase: Floats) -> Floats:
-        """The Hill frame: x away from the Earth, y along the velocity, z the orbit normal."""
-        turn = attitude.from_rotation_vector(phase[:, None] * np.array([0, 0, 1.0]))
-        return attitude.multiply(self._q_plane, turn)
+        """The Hill frame: x away from the Earth, z the orbit normal, and y ahead."""
+        if self._table.is_plain_orbit:
+            q_plane = attitude.from_rotation_vector(np.array([self._table.inclination, 0, 0]))
+            return attitude.multiply(q_plane, attitude.from_rotation_vector(phase[:, None] * _Z))
+        r, v = self.position_velocity(phase)
+        x, z = r / norm(r), np.cross(r, v) / norm(np.cross(r, v))
+        axes = np.stack([x, np.cross(z, x), z], axis=2)
+        return Rotation.from_matrix(axes).as_quat(scalar_first=True)
 
-    def position_velocity(self, phase: Floats) -> tuple[Floats, Floats]:
+    def position_velocity(self, phase: Floats, t: ArrayLike = 0.0) -> tuple[Floats, Floats]:
         """`r_BN_N` [m] and `v_BN_N` [m/s]."""
-        dcm_HN = attitude.flat_dcm(self.q_HN(phase))
-        return self.radius * dcm_HN[:, :3], self.radius * self.mean_motion * dcm_HN[:, 3:6]
+        phase, t = np.broadcast_arrays(phase, t)
+        return self._by_sgp4(self._table.tle, t) if self._table.tle else self._by_kepler(phase, t)
+
+    def _by_kepler(self, phase: Floats, t: Floats) -> tuple[Floats, Floats]:
+        """With the Earth's oblateness, if asked for, as a steady drift of the elements."""
+        table, n = self._table, self.mean_motion
+        e, cosine, sine = (
+            table.eccentricity,
+            math.cos(table.inclination),
+            math.sin(table.inclination),
+        )
+        flatness = math.sqrt(1 - e * e)
+        drift = table.oblateness * 0.75 * n * _J2 * (EARTH_RADIUS / self.radius / flatness**2) ** 2
+        node_rate, perigee_rate = -2 * drift * cosine, drift * (5 * cosine**2 - 1)
+        mean_rate = n + drift * flatness * (3 * cosine**2 - 1)
+        if table.anomaly is not None:
+            first = math.atan2(flatness * math.sin(table.anomaly), e + math.cos(table.anomaly))
+            phase = np.full(t.shape, first - e * math.sin(first))
+        eccentric = _eccentric_anomaly(phase + mean_rate * t, e)[:, None]
+
+        node, perigee = table.ascending_node + node_rate * t, table.perigee + perigee_rate * t
+        to_node = np.column_stack([np.cos(node), np.sin(node), 0 * node])
+        normal = np.column_stack([sine * np.sin(node), -sine * np.cos(node), cosine + 0 * node])
+        low = np.cos(perigee)[:, None] * to_node + np.sin(perigee)[:, None] * np.cross(
+            normal, to_node
+        )
+        across = flatness * np.cross(normal, low)
+        r = self.radius * ((np.cos(eccentric) - e) * low + np.sin(eccentric) * across)
+        speed = self.radius * mean_rate / (1 - e * np.cos(eccentric))
+        v = speed * (np.cos(eccentric) * across - np.sin(eccentric) * low)
+        return r, v + np.cross(node_rate * _Z + perigee_rate * normal, r)
+
+    def _by_sgp4(self, tle: str, t: Floats) -> tuple[Floats, Floats]:
+        start = self._table.start
+        whole, part = divmod(days_since_j2000(start), 1)
+        days = np.full(t.shape, erfa.DJ00 + whole), part + t / erfa.DAYSEC
+        errors, r, v = satellite(tle).sgp4_array(*days)
+        is_down = (errors != 0) | ~(1e3 * norm(r)[:, 0] > EARTH_RADIUS + LOWEST_ALTITUDE / 1.5)
+        if is_down.any():
+            first = int(is_down.argmax())
+            age = ((start - tle_epoch(tle)).total_seconds() + t[first]) / erfa.DAYSEC
+            raise InputError(
+                f"environment.tle: the orbit has decayed {age:,.1f} days after the TLE's epoch "
+                f"({SGP4_ERRORS.get(errors[first], 'it is under 100 km')}). Use a newer TLE, or "
+                "an earlier environment.epoch."
+            )
+        turn = 1e3 * teme_to_inertial(start).T
+        return r @ turn, v @ turn
+
+
+def _eccentric_anomaly(mean: Floats, eccentricity: float) -> Floats:
+    """Newton's method on Kepler's equation, from Danby's start."""
+    anomaly = mean + 0.85 * eccentricity * np.sign(np.sin(mean))
+    for _ in range(12 * bool(eccentricity)):
+        miss = anomaly - eccentricity * np.sin(anomaly) - mean
+        anomaly = anomaly - miss / (1 - eccentricity * np.cos(anomaly))
+    return anomaly

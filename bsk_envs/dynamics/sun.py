@@ -12,7 +12,7 @@ from bsk_envs.maths.arrays import Floats
 J2000 = datetime(2000, 1, 1, 12, tzinfo=UTC)
 _KNOT = 3600.0
 """The series is slow, so it is taken hourly. A straight line between is right to 0.02″."""
-_TT_LESS_UTC = 69.184
+TT_LESS_UTC = 69.184
 """In s, since 2017. A leap second moves the Sun by 0.04″."""
 
 
@@ -20,7 +20,7 @@ _TT_LESS_UTC = 69.184
 def _position(knot: int) -> Floats:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", erfa.ErfaWarning)  # past 2100 it is only less exact
-        earth, _ = erfa.epv00(erfa.DJ00, (knot * _KNOT + _TT_LESS_UTC) / erfa.DAYSEC)
+        earth, _ = erfa.epv00(erfa.DJ00, (knot * _KNOT + TT_LESS_UTC) / erfa.DAYSEC)
     return -erfa.DAU * earth["p"]
 
 

@@ -6,10 +6,11 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from bsk_envs.dynamics.equations import BODY, Equations
+from bsk_envs.dynamics.equations import BODY, ORBIT, Equations
 from bsk_envs.dynamics.interface import Span, Start
-from bsk_envs.dynamics.orbit import Orbit, air_density
-from bsk_envs.maths.arrays import Array, detached, dot, like, transform
+from bsk_envs.dynamics.orbit import EARTH_MU, Orbit, air_density
+from bsk_envs.dynamics.situation import SITUATION
+from bsk_envs.maths.arrays import Array, detached, dot, like, norm, transform
 from bsk_envs.maths.draws import Rows
 from bsk_envs.maths.tracer.compiled import FusedFunction
 from bsk_envs.maths.tracer.recurrence import per_episode, repeated
@@ -40,15 +41,13 @@ def require_modelled(scenario: Scenario) -> None:
 
 
 def for_training(scenario: Scenario) -> Data:
-    """Overrides that swap the orbit's torques for the twin's slow one, and randomise effects."""
-    table, moments = scenario.environment, np.linalg.eigvalsh(scenario.spacecraft.inertia_matrix)
-    orbit = Orbit(table)
-    gradient = table.gravity_gradient * 1.5 * orbit.mean_motion**2 * (moments[2] - moments[0])
+    """Overrides that swap drag for the twin's slow torque, and randomise effects."""
+    table, orbit = scenario.environment, Orbit(scenario.environment)
     pressure = air_density(table) * (orbit.radius * orbit.mean_motion) ** 2 / 2
     drag = pressure * table.drag_coefficient * table.drag_area * math.hypot(*table.pressure_centre)
     dry = max(scenario.actuators.coulomb_friction, scenario.actuators.static_friction)
     return dict.fromkeys(BASILISK_ONLY, 0) | {
-        "environment.slow_torque": float(table.slow_torque + gradient + drag),
+        "environment.slow_torque": float(table.slow_torque + drag),
         "actuators.coulomb_friction": dry,
         "randomisation.effects": True,
     }
@@ -81,7 +80,10 @@ class TwinDynamics:
         spacecraft, failure = scenario.spacecraft, scenario.actuators.failure
         self._equations = Equations(spacecraft)
         self._layout, wheels = self._equations.layout, len(spacecraft.wheels)
-        self.substep = FusedFunction(self._substep, [self._layout.size, wheels, 3, BODY.size, 1])
+        self._has_tide = scenario.environment.gravity_gradient
+        self.orbit: Array = np.zeros((size, ORBIT.size * (self._has_tide or scenario.is_magnetic)))
+        widths = [self._layout.size, wheels, 3, BODY.size, 1, self.orbit.shape[1]]
+        self.substep = FusedFunction(self._substep, widths)
         self.parameters = np.zeros((size, BODY.size), order="F")
         self.state: Array = np.zeros((size, self._layout.size))
         self._longest_step = twin_step(scenario) / refinement
@@ -102,10 +104,17 @@ class TwinDynamics:
         change = transform(torque, self._motors_on_failure - self._motors)
         return motor_torques + like(failed[:, None], torque) * change
 
+    def surround(self, situation: Array, dipole: Array) -> None:
+        if self.orbit.shape[1]:
+            now = SITUATION.split(situation)
+            middle = now.position + self._period / 2 * now.velocity
+            tide = middle * (self._has_tide * math.sqrt(3 * EARTH_MU)) / norm(middle) ** 2.5
+            self.orbit = ORBIT.pack(tide=tide, field=now.field, dipole=dipole)
+
     def advance(self, motor_torques: Array, body_torque: Array, duration: Span) -> None:
         step, substeps = self.split(duration)
         body = per_episode(lambda: self.parameters, self.state)
-        inputs = (self.state, motor_torques, body_torque, body, step[:, None])
+        inputs = (self.state, motor_torques, body_torque, body, step[:, None], self.orbit)
         self.state = self._integrate(substeps, *inputs)
 
     def split(self, duration: Span) -> tuple[Array, int]:
@@ -123,11 +132,12 @@ class TwinDynamics:
         return repeated(self.substep, substeps, [state, *(like(each, state) for each in others)])
 
     def _substep(
-        self, state: Array, commands: Array, outside: Array, body: Array, step: Array
+        self, state: Array, commands: Array, outside: Array, body: Array, step: Array, orbit: Array
     ) -> list[Array]:
         equations, body, step = self._equations, detached(body), detached(step)
         motors = equations.motor_torques(state, commands, body)
-        end = self._layout.split(equations.step(state, motors, outside, body, step))
+        orbit = detached(orbit) if orbit.shape[1] else None
+        end = self._layout.split(equations.step(state, motors, outside, body, step, orbit))
         # One Newton step towards unit length is exact for the little that RK4 strays.
         end.q_BN = end.q_BN * detached(1.5 - 0.5 * dot(end.q_BN, end.q_BN))
         return [self._layout.pack(**vars(end))]

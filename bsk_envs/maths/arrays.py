@@ -75,6 +75,13 @@ def below(x: Array, bound: Any) -> Array:
     return namespace(x).where(x < like(bound, x), like(1.0, x), like(0.0, x))
 
 
+def bounded(values: Array, bound: float | np.ndarray) -> tuple[Array, Array]:
+    """The rows that are wholly within ±bound, with zeros for the others, and which they are."""
+    xp = namespace(values)
+    outside = transform(1 - below(xp.abs(values), bound), np.ones((values.shape[-1], 1)))
+    return xp.where(outside < 0.5, values, like(0.0, values)), below(outside, 0.5)
+
+
 def blend(share: Array, first: Array, second: Array) -> Array:
     """`first` where `share` is 0, `second` where it is 1, and in proportion between."""
     return first + share * (second - first)

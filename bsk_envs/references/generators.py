@@ -1,6 +1,7 @@
 """One batched generator for each kind of reference."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -10,19 +11,14 @@ from bsk_envs.maths.arrays import Floats
 from bsk_envs.maths.draws import Draws, GivenStarts, Rows
 from bsk_envs.references import curves
 from bsk_envs.references.recorded import load_profile
+from bsk_envs.references.schedule import Clearance
+from bsk_envs.references.target import Target
+from bsk_envs.references.timeline import Timeline
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.scales import Scales
 from bsk_envs.scenario.service import goal_count
 
 _IDENTITY = np.array([1.0, 0, 0, 0])
-
-
-class Target(NamedTuple):
-    """A reference attitude, rate [rad/s] and acceleration [rad/s²], one row per episode."""
-
-    q_RN: Floats
-    omega_RN_R: Floats
-    domega_RN_R: Floats
 
 
 class Generator(Protocol):
@@ -208,18 +204,25 @@ class GoalAfterGoal:
         return target
 
 
-def make_generator(scenario: Scenario, size: int) -> Generator:
+def make_generator(scenario: Scenario, size: int, room: Clearance | None = None) -> Generator:
     """The generator of a scenario's reference, for a batch of `size` episodes."""
+    if scenario.reference.is_timeline:
+        return Timeline(scenario, size, room)
     return GoalAfterGoal(scenario, size) if goal_count(scenario) > 1 else _one_goal(scenario, size)
 
 
+def _nadir_anywhere(scenario: Scenario, size: int) -> Generator:
+    plain = {"reference.timeline": (), "reference.targets": None}
+    return Timeline(scenario.with_overrides(plain), size)
+
+
 def _one_goal(scenario: Scenario, size: int) -> Generator:
-    kinds = {
+    kinds: dict[str, Callable[[Scenario, int], Generator]] = {
         "random": Fixed,
         "identity": Fixed,
         "slerp": Slerp,
         "squad": Squad,
-        "nadir": Nadir,
+        "nadir": Nadir if scenario.environment.is_plain_orbit else _nadir_anywhere,
         "file": Recorded,
         "rates": RandomRateCommands if scenario.reference.randomise else RateCommands,
     }

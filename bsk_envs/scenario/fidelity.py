@@ -13,7 +13,6 @@ from bsk_envs.support.errors import require_known
 
 FIDELITIES = ("ideal", "high")
 BASILISK_ONLY = (
-    "environment.gravity_gradient",
     "environment.drag_area",
     "actuators.static_friction",
     "actuators.static_imbalance",

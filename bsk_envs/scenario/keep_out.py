@@ -13,17 +13,7 @@ MAX_CONES = 8
 CONE_SIZE = 4
 """A cone is measured as its inertial direction, then its half angle [rad]."""
 Placement = Literal["sun", "random", "midway"]
-_VECTOR = TypeAdapter(units.Vector)
-
-
-def _direction(given: Any) -> units.Vector:
-    try:
-        vector = _VECTOR.validate_python(given)
-    except ValueError:
-        raise ValueError(f"should be three numbers, got {given!r:.60}") from None
-    if not 1e-9 < math.hypot(*vector) < 1e30:
-        raise ValueError("has no direction; give one such as [1, 0, 0]")
-    return vector
+_VECTOR = TypeAdapter(units.Direction)
 
 
 class Cone(Table):
@@ -33,22 +23,20 @@ class Cone(Table):
     would be halfway through the episode's first slew by the shortest turn.
     """
 
-    boresight: units.Vector
+    boresight: units.Direction
     direction: Placement | units.Vector
     half_angle: float | tuple[float, float]
     """In rad; of a pair, each episode draws one between the two."""
     name: Annotated[str, Field(max_length=60)] = ""
 
-    @field_validator("boresight", mode="before")
-    @classmethod
-    def _boresight_points(cls, given: Any) -> units.Vector:
-        return _direction(given)
-
     @field_validator("direction", mode="before")
     @classmethod
     def _direction_is_known(cls, given: Any) -> Any:
         if not isinstance(given, str):
-            return _direction(given)
+            try:
+                return _VECTOR.validate_python(given)
+            except ValueError:
+                raise ValueError(f"should be three numbers, not all 0, got {given!r:.60}") from None
         if given.lower() not in get_args(Placement):
             hint = suggestion(given, get_args(Placement))
             raise ValueError(f"unknown direction '{given}'. {hint} An inertial vector also serves.")

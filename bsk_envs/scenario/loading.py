@@ -2,12 +2,16 @@
 
 import math
 import os
+import re
+from functools import reduce
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from bsk_envs.references.recorded import load_profile
+from bsk_envs.scenario import tle
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.plausibility import warn_of_absurd_numbers
+from bsk_envs.scenario.sites import read_sites
 from bsk_envs.scenario.tables import (
     Data,
     Overrides,
@@ -19,6 +23,7 @@ from bsk_envs.scenario.tables import (
 )
 from bsk_envs.scenario.task import MAX_EPISODE_STEPS
 from bsk_envs.support.errors import InputError, suggestion
+from bsk_envs.support.files import read_text
 
 PRESET_FOLDER = Path(__file__).parent.parent / "presets"
 ScenarioLike: TypeAlias = Scenario | str | os.PathLike[str]
@@ -26,6 +31,7 @@ ScenarioLike: TypeAlias = Scenario | str | os.PathLike[str]
 # Giving one of a pair drops the other from the parent, since they say the same thing two ways.
 _ALTERNATIVES = (("inertia", "size"), ("wheels", "max_torque"))
 _MADE_FOR_ONE_SPACECRAFT = ("controllers", "high_fidelity", "envelope")
+_IN_FILES = frozenset({"environment.tle", "reference.targets.sites"})
 
 
 def preset_names() -> list[str]:
@@ -60,6 +66,11 @@ def load_scenario(scenario: ScenarioLike, overrides: Overrides = ()) -> Scenario
     if "reference.file" in changes:
         file = str(Path(str(changes["reference.file"])).resolve())
         changes = {"reference.kind": "file", **changes, "reference.file": file}
+    changes |= {
+        path: _from_file(path, changes[path], Path()) for path in _IN_FILES & changes.keys()
+    }
+    if any(path.startswith(("reference.timeline", "reference.targets")) for path in changes):
+        changes = {"reference.kind": "timeline", **changes}
     source = f"{source} (with --set)" if changes else source
     loaded = validate(Scenario, written := apply_overrides(data, changes), source)
     if not isinstance(scenario, Scenario):  # whose numbers are all bare, however they were given
@@ -87,6 +98,13 @@ def _read(path: Path, children: tuple[Path, ...]) -> Data:
     if isinstance(reference, dict) and isinstance(reference.get("file"), str):
         reference["file"] = str((path.parent / reference["file"]).resolve())
         reference.setdefault("kind", "file")
+    if isinstance(reference, dict) and reference.keys() & {"timeline", "targets"}:
+        reference.setdefault("kind", "timeline")
+    for field in _IN_FILES:
+        *tables, key = field.split(".")
+        table = reduce(lambda x, name: x.get(name) if isinstance(x, dict) else None, tables, data)  # type: ignore[arg-type, return-value]
+        if isinstance(table, dict) and key in table:
+            table[key] = _from_file(field, table[key], path.parent)
     if "extends" not in data:
         return data
     try:
@@ -98,6 +116,14 @@ def _read(path: Path, children: tuple[Path, ...]) -> Data:
         parent = _without_alternatives(parent, set(data["spacecraft"]))
         parent = {k: v for k, v in parent.items() if k not in _MADE_FOR_ONE_SPACECRAFT}
     return merge(parent, data)
+
+
+def _from_file(field: str, value: Any, folder: Path) -> Any:
+    """What a file holds, if the value names one, so that the scenario stands alone from then on."""
+    if not isinstance(value, str | os.PathLike) or re.search(r"\n|^\s*1 \w?\d", os.fspath(value)):
+        return value
+    path = folder / value
+    return read_text(path, tle.MAX_BYTES) if field == "environment.tle" else read_sites(path)
 
 
 def _without_alternatives(data: Data, given: set[str]) -> Data:

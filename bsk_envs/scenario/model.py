@@ -8,7 +8,14 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from bsk_envs.scenario import units
-from bsk_envs.scenario.effects import Actuators, Environment, Perturbations, Randomisation, Sensors
+from bsk_envs.scenario.effects import (
+    Actuators,
+    Environment,
+    Magnetorquers,
+    Perturbations,
+    Randomisation,
+    Sensors,
+)
 from bsk_envs.scenario.envelope import Envelope
 from bsk_envs.scenario.keep_out import MAX_CONES, Cone
 from bsk_envs.scenario.spacecraft import Spacecraft
@@ -32,11 +39,9 @@ from bsk_envs.scenario.task import (
 )
 
 MAX_LATENCY_STEPS = 20
-_LATER_TABLES = {"envelope", "keep_out"}
+_LATER_TABLES = {"envelope", "keep_out", "magnetorquers"}
 """Those that a run or a policy from release 0.1 does not have."""
-_PerAxis = Annotated[
-    units.Vector, BeforeValidator(lambda v: v if isinstance(v, list | tuple) else [v] * 3)
-]
+_PerAxis = Annotated[units.Vector, BeforeValidator(units.on_each_axis)]
 
 
 class MrpGains(Table):
@@ -121,6 +126,7 @@ class Scenario(Table):
     perturbations: Perturbations = Perturbations()
     sensors: Sensors = Sensors()
     actuators: Actuators = Actuators()
+    magnetorquers: Magnetorquers | None = None
     environment: Environment = Environment()
     monitor: Monitor = Monitor()
     controllers: Gains = Gains()
@@ -175,6 +181,37 @@ class Scenario(Table):
         if not is_slew and any(cone.direction == "midway" for cone in self.keep_out):
             raise ValueError('keep_out: direction "midway" needs a slew to a fixed goal')
         return self
+
+    @model_validator(mode="after")
+    def _orbit_has_what_it_needs(self) -> Self:
+        targets = self.reference.targets
+        if self.magnetorquers and not self.spacecraft.wheels:
+            raise ValueError("magnetorquers: they dump the momentum of wheels, and there are none")
+        if self.sensors.tracker and self.reference.is_rate:
+            raise ValueError("sensors.tracker: a rate task measures no attitude")
+        if (
+            self.reference.is_timeline
+            and targets
+            and targets.sites
+            and not self.environment.is_fixed
+        ):
+            raise ValueError(
+                "reference.targets.sites: passes need a place in the orbit; give environment.tle, "
+                "or environment.anomaly"
+            )
+        return self
+
+    @property
+    def is_magnetic(self) -> bool:
+        """Whether the Earth's field acts on the spacecraft."""
+        return bool(self.magnetorquers) or any(self.environment.residual_dipole)
+
+    @property
+    def is_in_orbit(self) -> bool:
+        """Whether its flights need to know where the spacecraft is."""
+        table = self.environment
+        has_torques = table.gravity_gradient or bool(table.drag_area) or self.is_magnetic
+        return has_torques or self.reference.is_timeline or bool(self.sensors.tracker)
 
     def with_overrides(self, overrides: Overrides) -> "Scenario":
         """A validated copy with fields set by path, such as {"timing.duration": "2 min"}."""

@@ -30,6 +30,9 @@ DESCRIPTIONS: dict[str, str] = {
 """Each condition, as a sentence would name it."""
 _GOALS_TOGETHER = 2
 """Enough to meet a new goal with the last one's memory, at less cost than the full count."""
+EXCERPT_TARGETS = 3
+_SETTLING = 1.2
+"""A slew's allowance in half turns, which leaves time to settle."""
 _DETOUR = 1.25
 """How much longer than a half turn a slew round cones commonly takes at worst."""
 _CLEAN_SHARE, _EFFECT_SHARE, _FULL_SHARE = 0.25, 0.7, 0.25
@@ -54,7 +57,7 @@ def full_sizes(scenario: Scenario) -> dict[Effect, float]:
     delay = min(
         stated(table.delay, timing.control_period), MAX_LATENCY_STEPS * timing.control_period
     )
-    has_next_goal = scenario.reference.kind not in ("nadir", "file") and table.goals > 1
+    has_next_goal = scenario.reference.kind not in ("nadir", "file", "timeline") and table.goals > 1
     return {
         "momentum": table.momentum * has_wheels,
         "tumble": min(stated(table.tumble, usual_tumble), 0.8 * rate_limit),
@@ -158,6 +161,35 @@ def half_turn_time(scenario: Scenario) -> float:
     return time * _DETOUR if scenario.keep_out else time
 
 
+def slew_allowance(scenario: Scenario) -> float:
+    """The time [s] that a timeline leaves for any slew, anywhere in the envelope."""
+    sizes = full_sizes(scenario) | {"tumble": 0.0}
+    return _SETTLING * half_turn_time(scenario) + extra_time(scenario, sizes) / 2
+
+
+def excerpt(scenario: Scenario) -> Scenario:
+    """A few slews of a timeline, anywhere in its orbit, in place of hours. Others stay as they are.
+
+    Training, tuning, the envelope and `verify` fly these.
+    """
+    reference, period = scenario.reference, scenario.timing.control_period
+    if not reference.is_timeline:
+        return scenario
+    slews = slew_allowance(scenario) + (EXCERPT_TARGETS - 1) * getattr(
+        reference.targets, "spacing", 0
+    )
+    changes = {
+        "reference.randomise": True,
+        "timing.duration": math.ceil(slews / 0.85 / period) * period,
+    }
+    if reference.targets:
+        changes |= {"reference.targets.sites": (), "reference.targets.daylight": False}
+        changes["reference.targets.cluster_size"] = 1
+    if scenario.environment.is_fixed:
+        changes["environment"] = scenario.environment.as_elements().model_dump()
+    return scenario.with_overrides(changes)
+
+
 def with_duration(scenario: Scenario, steps: int) -> Scenario:
     """The scenario with this many control periods for each goal, and the same envelope."""
     # The usual disturbance is sized from the duration.
@@ -170,7 +202,10 @@ def with_extra_time(scenario: Scenario) -> Scenario:
     """The scenario with the time that its active effects add to each goal.
 
     A list of rate commands is varied from episode to episode too, and its last gets time to hold.
+    A timeline is cut to its `excerpt`.
     """
+    if scenario.reference.is_timeline:
+        return excerpt(scenario)
     timing, commands = scenario.timing, scenario.reference.commands
     extra = 0.0 if scenario.reference.is_moving else extra_time(scenario, active_sizes(scenario))
     if scenario.reference.is_rate:

@@ -10,6 +10,7 @@ from bsk_envs.scenario import units
 from bsk_envs.scenario.effects import Perturbation
 from bsk_envs.scenario.own import MAX_FUNCTIONS, OwnFunction
 from bsk_envs.scenario.tables import Table
+from bsk_envs.scenario.timeline import MAX_POINTINGS, Pointing, Targets
 from bsk_envs.scenario.units import POSITIVE
 
 MAX_EPISODE_STEPS = 2_000_000
@@ -66,7 +67,9 @@ class RateCommand(Table):
 class Reference(Table):
     """What the spacecraft is to follow."""
 
-    kind: Literal["random", "identity", "slerp", "squad", "nadir", "file", "rates"] = "random"
+    kind: Literal["random", "identity", "slerp", "squad", "nadir", "file", "rates", "timeline"] = (
+        "random"
+    )
     file: str | None = None
     start: units.Time = 0.0
     end: units.Time | None = None
@@ -82,6 +85,9 @@ class Reference(Table):
     time_unit: str | None = None
     segment: Annotated[int, Field(ge=1, strict=True)] | None = None
     gaps: Literal["refuse", "step"] = "refuse"
+    timeline: Annotated[tuple[Pointing, ...], Field(max_length=MAX_POINTINGS)] = ()
+    """By default, nadir throughout."""
+    targets: Targets | None = None
 
     @model_validator(mode="after")
     def _has_its_data(self) -> Self:
@@ -91,6 +97,9 @@ class Reference(Table):
             raise ValueError('kind "rates" needs commands, each with a time and a rate')
         if any(a.time >= b.time for a, b in itertools.pairwise(self.commands)):
             raise ValueError("commands must be in order of time")
+        times = [entry.time for entry in self.timeline]
+        if times and (times[0] or any(a >= b for a, b in itertools.pairwise(times))):
+            raise ValueError("the timeline must begin at time 0, and be in order of time")
         return self
 
     @property
@@ -106,7 +115,17 @@ class Reference(Table):
     @property
     def is_moving(self) -> bool:
         """Whether the reference is an attitude that turns."""
-        return self.kind in ("slerp", "squad", "nadir", "file")
+        return self.kind in ("slerp", "squad", "nadir", "file", "timeline")
+
+    @property
+    def is_timeline(self) -> bool:
+        """Whether it slews from one thing to the next, and tracks each."""
+        return self.kind == "timeline"
+
+    @property
+    def is_tracking(self) -> bool:
+        """Whether the task is to follow one smooth curve as closely as can be."""
+        return self.is_moving and not self.is_timeline
 
 
 class Task(Table):

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import cache
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.DOTALL)
 # Names with one-digit powers only, so that a unit is never an expression to evaluate.
@@ -132,4 +132,20 @@ Damping = Annotated[float, _in("N*m*s"), NON_NEGATIVE]
 Inertia = Annotated[float, _in("kg*m^2")]
 Density = Annotated[float, _in("kg/m^3"), NON_NEGATIVE]
 MassMoment = Annotated[float, _in("kg*m"), NON_NEGATIVE]
+SignedAngle = Annotated[float, _in("rad")]
+Dipole = Annotated[float, _in("A*m^2")]
 Vector = tuple[Number, Number, Number]
+
+
+def on_each_axis(value: Any) -> Any:
+    """A list as it is, and one value three times."""
+    return value if isinstance(value, list | tuple) else [value] * 3
+
+
+def _points_somewhere(vector: tuple[float, float, float]) -> tuple[float, float, float]:
+    if not 1e-9 < math.hypot(*vector) < 1e30:
+        raise ValueError("has no direction; give one such as [1, 0, 0]")
+    return vector
+
+
+Direction = Annotated[Vector, AfterValidator(_points_somewhere)]

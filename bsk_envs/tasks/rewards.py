@@ -65,7 +65,7 @@ class Cost:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self._angle, self._rate = scenario.requirements.angle, scenario.requirements.rate
-        if scenario.reference.is_moving:
+        if scenario.reference.is_tracking:
             self._angle, self._rate = self._angle / 100, self._rate / 2
         usual = TUNED_EFFORT / 8 if scenario.reference.is_rate else TUNED_EFFORT
         self._effort = usual if scenario.reward.effort is None else scenario.reward.effort

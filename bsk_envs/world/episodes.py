@@ -18,7 +18,9 @@ from bsk_envs.scenario.service import active_sizes, episode_share
 from bsk_envs.support.errors import SimulationError
 from bsk_envs.world.actuators import TorqueErrors, WheelDrives
 from bsk_envs.world.delay import DelayLine
+from bsk_envs.world.lookahead import Lookahead
 from bsk_envs.world.measurement import Measurement
+from bsk_envs.world.onboard import Onboard
 from bsk_envs.world.scene import Scene
 from bsk_envs.world.sensors import Sensors
 
@@ -41,6 +43,8 @@ class World:
         self.inertia = np.zeros((size, 3, 3))
         self._draws = Draws(np.zeros(size, np.uint64))
         self._scene = Scene(scenario, size)
+        self._onboard = Onboard(scenario, size) if scenario.is_in_orbit else None
+        self._aims = Lookahead(self._scene.sample, scenario.timing.control_period)
         self._torque_errors = TorqueErrors(scenario, size)
         self._drives = WheelDrives(scenario, size)
         self._layout = layout = state_layout(scenario.spacecraft)
@@ -66,6 +70,9 @@ class World:
         self._draws.keys[rows] = draws.keys
         self.steps[rows] = 0
         self._scene.reset(rows, draws)
+        self._aims.forget()
+        if self._onboard:
+            self._onboard.reset(rows)
         aims = self._scene.sample(rows, np.zeros(len(draws)))
         state = self._draw_state(draws, self._scene.start[rows], aims[1])
         parts = self._layout.split(state)
@@ -105,6 +112,8 @@ class World:
         omega = self.dynamics.state[:, self._rate]
         outside = self._torque_errors.outside(np.multiply(self.steps, self._period), omega)
         failed = per_step(lambda _, at: at * self._period >= self._failure_time, self.steps, torque)
+        if self._onboard:
+            self.dynamics.surround(self._onboard.situation, self._onboard.commit())
         self._commands.push(torque)
         self._fly_between(0, self._reading_instant, torque, outside, failed)
         self._readings.push(self.dynamics.state)
@@ -116,13 +125,15 @@ class World:
     def views(self) -> Views:
         """The second half of `step`: the truth and the measurement as they now are."""
         state, sample = self.dynamics.state, self._scene.sample
-        aims = per_step(lambda rows, at: sample(rows, at * self._period), self.steps, state)
+        signal = self._aims if self._onboard else lambda rows, at: sample(rows, at * self._period)
+        aims = per_step(signal, self.steps, state)
         return self._views(ALL, state, self._readings.late(state), aims)
 
     @property
     def memory(self) -> list[Array]:
         """All that one step hands to the next, beginning with the spacecraft's state."""
         drives, pending = self._drives, [*self._commands.past, *self._readings.past]
+        pending += [self._onboard.state] if self._onboard else []
         return [
             self.dynamics.state,
             self.sensors.gyro_bias,
@@ -135,6 +146,8 @@ class World:
     def memory(self, arrays: list[Array]) -> None:
         drives, count = self._drives, len(self._commands.past)
         self.dynamics.state, self.sensors.gyro_bias, drives.torque, drives.set_speed, *past = arrays
+        if self._onboard:
+            self._onboard.state = past.pop()
         self._commands.past, self._readings.past = past[:count], past[count:]
 
     def _fly_between(
@@ -170,13 +183,20 @@ class World:
             return Measurement(q_BN, omega, goal, omega_RN_R, speeds, modal_state, *others)
 
         truth = view(*self._split(state))
-        if self.sensors.are_ideal and sensed is state:
+        if self.sensors.are_ideal and sensed is state and not self._onboard:
             return truth, truth
         q_BN, omega, speeds, modal_state = self._split(sensed)
         read = self.sensors.read(
             rows, (q_BN, omega, speeds), self._draws.take(rows), self.steps[rows]
         )
-        return truth, view(*read, modal_state)
+        if not self._onboard:
+            return truth, view(*read, modal_state)
+        motion = truth.q_BN, truth.omega_BN_B
+        q_BN, omega, *sensed_too = self._onboard.look(rows, motion, read, truth.orbit)
+        measured = view(q_BN, omega, read[2], modal_state)
+        for each in (truth, measured):
+            each.readings, each.magnetic_field = sensed_too
+        return truth, measured
 
     def _split(self, state: Array) -> list[Array]:
         return [state[:, part] for part in self._sensed]

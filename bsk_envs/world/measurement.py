@@ -8,11 +8,15 @@ from typing import ClassVar
 
 import numpy as np
 
+from bsk_envs.dynamics.situation import SITUATION
 from bsk_envs.maths import attitude
 from bsk_envs.maths.arrays import Array, norm
+from bsk_envs.maths.layout import Layout
 from bsk_envs.maths.tracer.compiled import FusedFunction
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.spacecraft import Spacecraft
+
+READINGS = Layout(q_BN=4, omega_BN_B=3, tracker_valid=1)
 
 
 @dataclass
@@ -34,6 +38,12 @@ class Measurement:
     """The reference's acceleration [rad/s²], for Basilisk's feed-forward."""
     keep_out: Array = None
     """Each cone's inertial direction and half angle [rad], side by side."""
+    orbit: Array = None
+    """A row of `SITUATION`, where the scenario is in orbit."""
+    readings: Array = None
+    """Ahead of the attitude filter: the tracker's quaternion, the gyro, and 1 if there is a fix."""
+    magnetic_field: Array = None
+    """In body axes [T], where there are magnetorquers."""
 
     FIELDS: ClassVar = (
         "q_BN",
@@ -44,11 +54,17 @@ class Measurement:
         "modal_state",
         "domega_RN_R",
         "keep_out",
+        "orbit",
+        "readings",
+        "magnetic_field",
     )
 
     def __post_init__(self) -> None:
-        if self.keep_out is None:
-            self.keep_out = self.q_BN[..., :0]
+        if self.magnetic_field is None:
+            nothing = self.q_BN[..., :0]
+            for name in self.FIELDS[-4:]:
+                if getattr(self, name) is None:
+                    setattr(self, name, nothing)
 
     @classmethod
     def at_rest(cls, spacecraft: Spacecraft | Scenario, size: int = 1) -> "Measurement":
@@ -58,6 +74,10 @@ class Measurement:
         widths = (4, 3, 4, 3, len(craft.wheels), 2 * len(craft.modes), 3)
         behind = [-each for cone in cones for each in (*cone.axis, 0.0)]
         rest = cls(*(np.zeros((size, width)) for width in widths), np.tile(behind, (size, 1)))
+        if isinstance(spacecraft, Scenario):
+            rest.orbit = np.zeros((size, SITUATION.size * spacecraft.is_in_orbit))
+            rest.readings = np.zeros((size, READINGS.size * bool(spacecraft.sensors.tracker)))
+            rest.magnetic_field = np.zeros((size, 3 * bool(spacecraft.magnetorquers)))
         rest.q_BN[:, 0] = rest.q_RN[:, 0] = 1
         return rest
 

@@ -1,24 +1,27 @@
 """Where an episode starts, what it must point at, and what it must not."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bsk_envs.dynamics.orbit import Orbit
+from bsk_envs.dynamics.situation import situation
 from bsk_envs.maths import attitude
 from bsk_envs.maths.arrays import Floats
 from bsk_envs.maths.draws import ChosenStarts, Draws, GivenStarts, Rows
 from bsk_envs.references.generators import Generator, GoalAfterGoal, make_generator
+from bsk_envs.references.timeline import Timeline
 from bsk_envs.scenario.clearances import goal_clearance, start_clearance
 from bsk_envs.scenario.keep_out import CONE_SIZE
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.perturbations import is_edge_case
 from bsk_envs.support.errors import InputError
 from bsk_envs.world.cones import margins
-from bsk_envs.world.sky import placed_cones, require_room
+from bsk_envs.world.sky import TIMELINE_STEP, placed_cones, require_room, room_left
 
-_ATTEMPTS, _ATTEMPTS_AT_ONE_SIZE = 1_000, 60
+_ATTEMPTS, _ATTEMPTS_AT_A_TIMELINE, _ATTEMPTS_AT_ONE_SIZE = 1_000, 30, 60
 """A slew's angle and a cone's size are kept while they can be, so that they stay uniform."""
 _SAMPLES = 128
 """Instants at which a moving reference must be clear."""
@@ -29,7 +32,8 @@ class Scene:
     """The starts, references and cones of a batch. What is random is drawn again until clear."""
 
     def __init__(self, scenario: Scenario, size: int) -> None:
-        self._scenario, self._reference = scenario, make_generator(scenario, size)
+        room = partial(room_left, scenario) if scenario.keep_out else None
+        self._scenario, self._reference = scenario, make_generator(scenario, size, room)
         self._cones = np.zeros((size, len(scenario.keep_out), CONE_SIZE))
         self._follows_sun = np.tile(
             [cone.direction == "sun" for cone in scenario.keep_out], (size, 1)
@@ -39,8 +43,11 @@ class Scene:
         self.is_clear = np.ones(size, bool)
         """False where a search chose a start that no draw leaves clear of the cones."""
         start = scenario.task.start
+        reference = scenario.reference
+        # An excerpt with no targets has only its first slew to offer.
+        is_planned = reference.is_timeline and bool(reference.targets or not reference.randomise)
         self.starts_on_reference = start == "reference" or (
-            start == "auto" and scenario.reference.kind == "file"
+            start == "auto" and (reference.kind == "file" or is_planned)
         )
         if scenario.keep_out:
             require_room(scenario)
@@ -66,21 +73,32 @@ class Scene:
             self._until_clear(rows, draws.successors(count), attempt)
 
     def sample(self, rows: Rows, t: Floats) -> tuple[Floats, ...]:
-        """The parts of a `Target`, then the cones as a measurement has them, at each row's time."""
-        return *self._reference.sample(rows, t), self.cones(rows, t)
+        """The parts of a `Target`, then a measurement's cones and orbit, at each row's time."""
+        found, orbit = self._reference.sample(rows, t), np.zeros((len(t), 0))
+        if self._scenario.is_in_orbit:
+            doings = (
+                self._reference.doings(rows, t) if isinstance(self._reference, Timeline) else {}
+            )
+            orbit = situation(self._scenario, self.orbit_phase[rows], t, **doings)
+        return *found, self.cones(rows, t), orbit
 
     def cones(self, rows: Rows, t: Floats) -> Floats:
         """Each cone's direction and half angle [rad], side by side."""
         cones, follows = self._cones[rows].copy(), self._follows_sun[rows]
         if follows.any():
-            cones[follows, :3] = placed_cones(self._scenario, t)[follows, :3]
+            placed = placed_cones(self._scenario, t, self.orbit_phase[rows])[follows]
+            cones[follows] = np.column_stack(
+                [placed[:, :3], cones[follows, 3] * (placed[:, 3] > 0)]
+            )
         return cones.reshape(len(t), cones.shape[1] * CONE_SIZE)
 
     def _until_clear(
         self, rows: _Indices, draws: Draws, attempt: Callable[[_Indices, Draws, Draws], Floats]
     ) -> None:
         """Repeat an attempt, which gives the room [rad] that it left, where that is negative."""
-        for count in range(_ATTEMPTS):
+        is_long = self._scenario.reference.is_timeline and not self._scenario.reference.randomise
+        attempts = _ATTEMPTS_AT_A_TIMELINE if is_long else _ATTEMPTS
+        for count in range(attempts):
             fresh = draws.again(count)
             short = np.flatnonzero(
                 attempt(rows, fresh, draws if count < _ATTEMPTS_AT_ONE_SIZE else fresh) < 0
@@ -91,7 +109,7 @@ class Scene:
             rows, draws = rows[short], draws.take(short)
         start, goal = np.degrees(self._clearances)
         raise InputError(
-            f"{self._scenario.name}: keep_out: in {_ATTEMPTS:,} draws, no episode had its start "
+            f"{self._scenario.name}: keep_out: in {attempts:,} draws, no episode had its start "
             f"{start:.2g}° and its goal {goal:.2g}° clear of every cone. Move the goal, narrow "
             "the cones, or lower the tumble or monitor.cone_margin."
         )
@@ -109,9 +127,10 @@ class Scene:
         scenario = self._scenario
         if scenario.reference.is_rate:
             return np.ones(len(rows))
-        t = np.linspace(
-            0, scenario.timing.duration, _SAMPLES if scenario.reference.is_moving else 1
-        )
+        count = _SAMPLES if scenario.reference.is_moving else 1
+        if scenario.reference.is_timeline:
+            count = int(scenario.timing.duration / TIMELINE_STEP) + 2
+        t = np.linspace(0, scenario.timing.duration, count)
         each, t = np.repeat(rows, len(t)), np.tile(t, len(rows))
         found = margins(scenario, generator.sample(each, t).q_RN, self.cones(each, t))
         return found.reshape(len(rows), -1).min(axis=1) - self._clearances[1]

@@ -23,8 +23,8 @@ class Sensors:
         self._service = service = active_sizes(scenario)
         self._gyro_is_noisy = "gyro-noise" in active or table.gyro_noise + service["gyro-noise"] > 0
         self._tracker_is_noisy = table.attitude_noise + service["attitude-noise"] > 0
-        self._gyro_drifts = "gyro-drift" in active
-        self._gyro_is_biased = "gyro-bias" in active or self._gyro_drifts
+        self._gyro_drifts = "gyro-drift" in active or table.gyro_bias_walk > 0
+        self._gyro_is_biased = "gyro-bias" in active or table.gyro_bias > 0 or self._gyro_drifts
         self._has_spikes = table.wheel_spike_probability * table.wheel_spike_size > 0
         self.are_ideal = not (
             self._gyro_is_noisy
@@ -51,8 +51,9 @@ class Sensors:
             fault, np.maximum(gyro, strength * self._table.gyro_noise)
         )
         self._tracker_noise[rows] = np.maximum(tracker, strength * self._table.attitude_noise)
-        self._drift[rows] = episode_size(scenario, "gyro-drift", draws) * np.sqrt(self._period)
-        bias = episode_size(scenario, "gyro-bias", draws)
+        walk = np.hypot(episode_size(scenario, "gyro-drift", draws), self._table.gyro_bias_walk)
+        self._drift[rows] = walk * np.sqrt(self._period)
+        bias = np.hypot(episode_size(scenario, "gyro-bias", draws), self._table.gyro_bias)
         self.gyro_bias[rows] = bias * draws.normal("gyro-bias", 3)
 
     def drift(self, draws: Draws, steps: NDArray[np.int64]) -> None:

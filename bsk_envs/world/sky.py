@@ -8,34 +8,61 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from bsk_envs.dynamics.earth import sun_over_limb
+from bsk_envs.dynamics.orbit import Orbit
 from bsk_envs.dynamics.sun import sun_position
 from bsk_envs.maths import attitude
 from bsk_envs.maths.arrays import Floats
 from bsk_envs.maths.draws import Draws
+from bsk_envs.references.pointing import Aims
 from bsk_envs.references.recorded import load_profile
 from bsk_envs.scenario.clearances import cone_margin, goal_clearance
 from bsk_envs.scenario.keep_out import CONE_SIZE
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.service import slew_allowance
 from bsk_envs.scenario.units import Vector
 from bsk_envs.support.errors import InputError
 from bsk_envs.world.cones import Cones, margins
 
 _ATTITUDES, _NEIGHBOURS = 20_000, 12
 """The sample on which a way through is sought. Its attitudes are about 6° apart."""
+TIMELINE_STEP = 5.0
+"""How often [s] a timeline is checked against the cones."""
+_SUN_AND_AIR = math.radians(2)
+"""How far under the limb the Sun's centre must be, for its own width and the air's glow."""
 _STRAYS = 0.02
 """The share of the clear attitudes that a sample can leave unjoined in corners."""
 
 
-def placed_cones(scenario: Scenario, t: Floats) -> Floats:
-    """For each time [s] and cone, a direction and the widest half angle; zeros if it is drawn."""
+def placed_cones(scenario: Scenario, t: Floats, phase: Floats | None = None) -> Floats:
+    """For each time [s] and cone, a direction and the widest half angle; zeros if it is drawn.
+
+    With the orbit's `phase`, a cone about the Sun is off while the Earth hides it.
+    """
     cones = np.zeros((len(t), len(scenario.keep_out), CONE_SIZE))
     for index, cone in enumerate(scenario.keep_out):
         if cone.is_placed:
-            is_sun, epoch = cone.direction == "sun", scenario.environment.epoch
+            is_sun, epoch = cone.direction == "sun", scenario.environment.start
             towards = sun_position(epoch, t) if is_sun else np.array([cone.direction])
             cones[:, index, :3] = towards / np.linalg.norm(towards, axis=1, keepdims=True)
             cones[:, index, 3] = cone.half_angles[1]
+    is_sun = [cone.direction == "sun" for cone in scenario.keep_out]
+    if phase is not None and any(is_sun) and scenario.reference.kind in ("nadir", "timeline"):
+        cones[np.outer(_is_night(scenario, phase, t), is_sun), 3] = 0
     return cones
+
+
+def _is_night(scenario: Scenario, phase: Floats, t: Floats) -> Floats:
+    """Whether the whole Sun is hidden, and stays so for as long as a slew takes."""
+    orbit, sun = Orbit(scenario.environment), sun_position(scenario.environment.start, t)
+    ends = (orbit.position_velocity(phase, t + ahead)[0] for ahead in (0, slew_allowance(scenario)))
+    return np.maximum(*(sun_over_limb(each, sun) for each in ends)) < -_SUN_AND_AIR
+
+
+def room_left(scenario: Scenario, q_RN: Floats, phase: Floats, t: Floats) -> Floats:
+    """The angle [rad] by which each attitude could be held clear of the cones that are placed."""
+    cones = placed_cones(scenario, t, phase).reshape(len(t), -1)
+    return margins(scenario, q_RN, cones).min(axis=1) - goal_clearance(scenario)
 
 
 def require_room(scenario: Scenario) -> None:
@@ -50,6 +77,8 @@ def require_room(scenario: Scenario) -> None:
         _require_clear(
             scenario, "the profile", t, load_profile(reference).sample(reference.start + t)[0]
         )
+    elif reference.is_timeline and not reference.randomise:
+        _require_clear_timeline(scenario)
     cones = placed_cones(scenario, np.zeros(1))[0]
     cones[:, 3] += cone_margin(scenario) * (cones[:, 3] > 0)
     boresights = tuple(cone.axis for cone in scenario.keep_out)
@@ -57,8 +86,19 @@ def require_room(scenario: Scenario) -> None:
         raise InputError(f"{scenario.name}: keep_out: {fault} Narrow or move a cone.")
 
 
-def _require_clear(scenario: Scenario, what: str, t: Floats, q_RN: Floats) -> None:
-    found = margins(scenario, q_RN, placed_cones(scenario, t).reshape(len(t), -1))
+def _require_clear_timeline(scenario: Scenario) -> None:
+    """Its entries, from one place in the orbit. Drawn episodes are checked as they are drawn."""
+    aims, duration = Aims(scenario), scenario.timing.duration
+    t = np.linspace(0, duration, int(duration / TIMELINE_STEP) + 2)
+    entries = np.searchsorted(aims.times, t, side="right") - 1
+    q_RN = aims.attitude(entries, aims.sites[entries], 0 * t, t)
+    _require_clear(scenario, "the timeline", t, q_RN, 0 * t)
+
+
+def _require_clear(
+    scenario: Scenario, what: str, t: Floats, q_RN: Floats, phase: Floats | None = None
+) -> None:
+    found = margins(scenario, q_RN, placed_cones(scenario, t, phase).reshape(len(t), -1))
     step, index = np.unravel_index(found.argmin(), found.shape)
     least, needed = math.degrees(found.min()), math.degrees(goal_clearance(scenario))
     if least >= needed:

@@ -26,11 +26,23 @@ _LATER_FIELDS = {
         "time_unit",
         "segment",
         "gaps",
+        "timeline",
+        "targets",
     ),
     "requirements": ("envelope", "gain_margin_db", "delay_margin", "c_code"),
     "task": ("slew",),
     "monitor": ("cone_margin",),
-    "environment": ("epoch",),
+    "environment": (
+        "epoch",
+        "eccentricity",
+        "ascending_node",
+        "perigee",
+        "anomaly",
+        "oblateness",
+        "tle",
+        "residual_dipole",
+    ),
+    "sensors": ("gyro_bias", "gyro_bias_walk", "tracker"),
     "observation": ("own",),
     "reward": ("rate_share", "own"),
     "controllers": ("braking", "steering"),
@@ -82,8 +94,9 @@ def _identity(record: RunRecord) -> Data:
             departures = getattr(scenario, table).model_dump(exclude_defaults=True)
             for field in set(fields) - set(departures):
                 del tables[table][field]
-        if not scenario.keep_out:
-            del tables["keep_out"]
+        for table in ("keep_out", "magnetorquers"):
+            if not getattr(scenario, table):
+                del tables[table]
         if not record.training.envelope.active and record.training.observation.name != "guided":
             del tables["envelope"]
         if scenario.environment.density is None and not scenario.environment.drag_area:

@@ -1,0 +1,93 @@
+"""The turning Earth: its axes P, its sites, its magnetic field and its shadow. N is J2000."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from functools import lru_cache
+
+import erfa
+import numpy as np
+
+from bsk_envs.dynamics.sun import J2000, TT_LESS_UTC
+from bsk_envs.maths.arrays import Floats, dot, norm
+from bsk_envs.scenario.effects import EARTH_RADIUS
+from bsk_envs.scenario.timeline import Site
+
+SPIN = 7.292115146706979e-5
+"""In rad/s."""
+DIPOLE = 1e-9 * np.array([-1410.8, 4545.4, -29351.8])
+"""g11, h11 and g10 of the World Magnetic Model 2025 [T]."""
+DIPOLE_RADIUS = 6371.2e3
+
+
+def days_since_j2000(when: datetime) -> float:
+    """In UTC, which stands in for UT1: they differ by under 0.9 s, or 400 m on the equator."""
+    return (when - J2000).total_seconds() / erfa.DAYSEC
+
+
+@lru_cache(maxsize=16)
+def _dcm_PN(epoch: datetime) -> Floats:
+    days = days_since_j2000(epoch)
+    return erfa.c2t06a(erfa.DJ00, days + TT_LESS_UTC / erfa.DAYSEC, erfa.DJ00, days, 0, 0)
+
+
+def dcm_PN(epoch: datetime, t: Floats) -> Floats:
+    """A matrix for each time [s] after `epoch`. The pole stays put, and errs by 0.14″ a day."""
+    return erfa.rz(SPIN * t, _dcm_PN(epoch))
+
+
+def teme_to_inertial(epoch: datetime) -> Floats:
+    """The matrix that takes SGP4's axes to N."""
+    sidereal = erfa.gmst82(erfa.DJ00, days_since_j2000(epoch))
+    return _dcm_PN(epoch).T @ erfa.rz(sidereal, np.eye(3))
+
+
+def to_inertial(epoch: datetime, t: Floats, v_P: Floats) -> Floats:
+    """Each row, from the Earth's axes at its time to N."""
+    return _spun(v_P, SPIN * t) @ _dcm_PN(epoch)
+
+
+def to_fixed(epoch: datetime, t: Floats, v_N: Floats) -> Floats:
+    """Each row, from N to the Earth's axes at its time."""
+    return _spun(v_N @ _dcm_PN(epoch).T, -SPIN * t)
+
+
+def _spun(v: Floats, angle: Floats) -> Floats:
+    (x, y, z), cosine, sine = v.T, np.cos(angle), np.sin(angle)
+    return np.column_stack([cosine * x - sine * y, sine * x + cosine * y, z + 0 * angle])
+
+
+def site_positions(sites: Sequence[Site]) -> Floats:
+    """In the Earth's axes [m]."""
+    places = np.array([(site.longitude, site.latitude, site.height) for site in sites])
+    return erfa.gd2gc(erfa.WGS84, *places.reshape(-1, 3).T)
+
+
+def geodetic(r_P: Floats) -> tuple[Floats, Floats]:
+    """The latitude and longitude [rad] beneath each position."""
+    longitude, latitude, _ = erfa.gc2gd(erfa.WGS84, r_P)
+    return latitude, longitude
+
+
+def beneath(r_P: Floats) -> Floats:
+    """The point of the ellipsoid under each position."""
+    return erfa.gd2gc(erfa.WGS84, *geodetic(r_P)[::-1], 0.0)
+
+
+def elevation(site_P: Floats, r_P: Floats) -> Floats:
+    """Of positions over a site's horizon [rad]."""
+    flattening = erfa.eform(erfa.WGS84)[1]
+    up, line = site_P / (1, 1, (1 - flattening) ** 2), r_P - site_P
+    return np.arcsin(np.clip(dot(up, line) / (norm(up) * norm(line)), -1, 1))[:, 0]
+
+
+def magnetic_field(epoch: datetime, t: Floats, r_N: Floats) -> Floats:
+    """The centred dipole's, in N [T]."""
+    moment, distance = to_inertial(epoch, t, DIPOLE[None]), norm(r_N)
+    along = 3 * r_N * dot(r_N, moment) / distance**2
+    return (DIPOLE_RADIUS / distance) ** 3 * (along - moment)
+
+
+def sun_over_limb(r_N: Floats, sun_N: Floats) -> Floats:
+    """How far the Sun's centre stands clear of the Earth [rad]; negative in eclipse."""
+    from_nadir = np.arccos(np.clip(-dot(r_N, sun_N) / (norm(r_N) * norm(sun_N)), -1, 1))
+    return (from_nadir - np.arcsin(EARTH_RADIUS / norm(r_N)))[:, 0]

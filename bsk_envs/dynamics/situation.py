@@ -1,0 +1,44 @@
+"""Where a spacecraft is, and what it is doing there."""
+
+import numpy as np
+
+from bsk_envs.dynamics import earth
+from bsk_envs.dynamics.orbit import Orbit
+from bsk_envs.dynamics.sun import sun_position
+from bsk_envs.maths.arrays import Floats, norm
+from bsk_envs.maths.layout import Layout
+from bsk_envs.scenario.model import Scenario
+
+SITUATION = Layout(
+    time=1,
+    position=3,
+    velocity=3,
+    sun=3,
+    field=3,
+    sunlit=1,
+    outage=1,
+    mode=1,
+    since=1,
+    turn=1,
+    visible=1,
+    site=3,
+)
+"""In SI and inertial axes. `sun` is a direction, `field` the mean over the coming period, and
+`outage` one that the scenario lists. A timeline adds its `mode` (a place in `MODES`), the time
+`since` which it has done that, its `turn` at a target from 1, and that `site` in the Earth's axes."""
+
+
+def situation(scenario: Scenario, phase: Floats, t: Floats, **doings: Floats) -> Floats:
+    """Rows of `SITUATION`, at each episode's phase and time [s]."""
+    epoch, half = scenario.environment.start, scenario.timing.control_period / 2
+    flat = np.zeros((len(t), SITUATION.size))
+    now, sun = SITUATION.split(flat), sun_position(epoch, t)
+    now.time[:, 0], now.sun[:] = t, sun / norm(sun)
+    now.position[:], now.velocity[:] = Orbit(scenario.environment).position_velocity(phase, t)
+    now.field[:] = earth.magnetic_field(epoch, t + half, now.position + half * now.velocity)
+    now.sunlit[:, 0] = earth.sun_over_limb(now.position, sun) > 0
+    for begin, end in scenario.sensors.tracker.outages if scenario.sensors.tracker else ():
+        now.outage[(begin <= t) & (t < end)] = 1
+    for name, values in doings.items():
+        getattr(now, name)[:] = values
+    return flat

@@ -1,0 +1,13 @@
+"""What every generator of references gives."""
+
+from typing import NamedTuple
+
+from bsk_envs.maths.arrays import Floats
+
+
+class Target(NamedTuple):
+    """A reference attitude, rate [rad/s] and acceleration [rad/s²], one row per episode."""
+
+    q_RN: Floats
+    omega_RN_R: Floats
+    domega_RN_R: Floats

@@ -1,0 +1,95 @@
+"""The orbit as the spacecraft meets it: a tracker that can be blind, the field, and the avionics."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bsk_envs.dynamics.situation import SITUATION
+from bsk_envs.maths import attitude
+from bsk_envs.maths.arcs import Vectors, angle_between
+from bsk_envs.maths.arrays import Array, below, detached, greater, join, like, namespace, norm
+from bsk_envs.maths.draws import ALL, Rows
+from bsk_envs.maths.tracer.compiled import FusedFunction
+from bsk_envs.scenario.effects import EARTH_RADIUS, Tracker
+from bsk_envs.scenario.model import Scenario
+from bsk_envs.world.attitude_filter import AttitudeFilter
+from bsk_envs.world.avionics import Avionics
+
+
+def tracker_sees(tracker: Tracker, q_BN: Array, omega: Array, situation: Array) -> Array:
+    """A column of 1 where the tracker gives a fix, and 0 where it is blind."""
+    now, xp = SITUATION.split(situation), namespace(q_BN)
+    axis = Vectors.of(like(np.array([tracker.boresight]), q_BN))
+
+    def off(direction: Array) -> Array:
+        return angle_between(Vectors.of(attitude.to_body(q_BN, direction)), axis)
+
+    distance = norm(now.position)
+    limb = xp.asin(EARTH_RADIUS / distance)
+    is_dazzled = now.sunlit * below(off(now.sun), tracker.sun_angle)
+    is_hidden = below(off(-now.position / distance) - limb, tracker.earth_angle)
+    return (
+        (1 - is_dazzled) * (1 - is_hidden) * below(norm(omega), tracker.max_rate) * (1 - now.outage)
+    )
+
+
+class Onboard:
+    """Keeps the avionics' state. Looking does not move it on; `commit` does, once a period."""
+
+    def __init__(self, scenario: Scenario, size: int) -> None:
+        self._tracker, self._avionics = scenario.sensors.tracker, Avionics(scenario)
+        self._has_magnetometer = bool(scenario.magnetorquers)
+        self._residual = np.array([scenario.environment.residual_dipole])
+        self.state: Array = np.zeros((size, self._avionics.state_size))
+        self._next, self.situation = self.state.copy(), np.zeros((size, SITUATION.size))
+        widths = [4, 3, 4, 3, len(scenario.spacecraft.wheels), SITUATION.size, self.state.shape[1]]
+        self._fused = FusedFunction(self._sense, widths) if self._avionics.state_size else None
+
+    def reset(self, rows: Rows) -> None:
+        """Forget the past in `rows`."""
+        self.state = np.array(self.state)
+        self.state[rows] = 0
+
+    def look(
+        self, rows: Rows, truth: Sequence[Array], read: Sequence[Array], situation: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """The estimated attitude and rate, and a measurement's `readings` and `magnetic_field`.
+
+        `truth` is the attitude and the rate, and `read` those and the wheel speeds as sensed.
+        """
+        state, q_BN = like(self.state[rows], situation), read[0]
+        if self._fused:
+            sense = self._fused.on if isinstance(q_BN, np.ndarray) else self._sense
+            state, *found = sense(*truth, *read, situation, state)
+        else:
+            found = [q_BN, read[1], q_BN[:, :0], self._field(truth[0], situation)]
+        if rows is ALL:
+            self._next, self.situation = state, situation
+        else:
+            self._next, self.situation = np.array(self._next), np.array(self.situation)
+            self._next[rows], self.situation[rows] = state, situation
+        return tuple(found)  # type: ignore[return-value]
+
+    def commit(self) -> Array:
+        """Begin a period, and give the whole spacecraft's dipole [A·m²] through it."""
+        self.state = self._next
+        commanded = self._avionics.layout.split(self.state).dipole
+        residual = like(self._residual, self.situation) + 0 * self.situation[:, :3]
+        return detached(residual + commanded if self._avionics.dumps else residual)
+
+    def _field(self, q_BN: Array, situation: Array) -> Array:
+        field = attitude.to_body(q_BN, SITUATION.split(situation).field)
+        return field if self._has_magnetometer else field[:, :0]
+
+    def _sense(self, *inputs: Array) -> list[Array]:
+        true_q_BN, omega, q_BN, gyro, speeds, situation, state = inputs
+        field, is_valid, readings = self._field(true_q_BN, situation), q_BN[:, :0], q_BN[:, :0]
+        if self._tracker:
+            # An episode takes over from another mode, so it begins with a fix.
+            started = AttitudeFilter.LAYOUT.split(self._avionics.layout.split(state).filter).started
+            sees = tracker_sees(self._tracker, true_q_BN, omega, situation)
+            is_valid = detached(greater(sees, 1 - started))
+            q_BN = is_valid * q_BN
+            readings = join(q_BN, gyro, is_valid)
+        state = self._avionics(q_BN, gyro, is_valid, speeds, field, state)
+        return [state, *self._avionics.estimates(q_BN, gyro, state), readings, field]
