@@ -12,6 +12,7 @@ from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.fidelity import on_twin
 from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.service import excerpt
 from bsk_envs.world.episodes import World
 from bsk_envs.world.measurement import Measurement
 
@@ -26,6 +27,7 @@ def check_flight(
 ) -> Iterator[Instant]:
     """Episodes of at most 1,000 steps that exercise a controller."""
     scenario = on_twin(scenario) if backend == "twin" else scenario
+    scenario = excerpt(scenario)
     if scenario.reference.kind == "file":  # the profile need not travel with the policy
         duration = _STEPS * scenario.timing.control_period
         scenario = scenario.with_overrides({"reference.kind": "squad", "timing.duration": duration})

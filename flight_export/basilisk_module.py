@@ -45,7 +45,12 @@ class OnnxAttitudeControl(sysModel.SysModel):
         self.attNavInMsg = messaging.NavAttMsgReader()
         self.attRefInMsg = messaging.AttRefMsgReader()
         self.rwSpeedsInMsg = messaging.RWSpeedMsgReader()
+        self.tamSensorBodyInMsg = messaging.TAMSensorBodyMsgReader()
         self.cmdTorqueOutMsg = messaging.CmdTorqueBodyMsg()
+        self.mtbCmdOutMsg = messaging.MTBCmdMsg()
+        """With a policy that dumps momentum: the dipoles of three bars on the body axes."""
+        self.tracker_valid = True
+        """With a policy that has an attitude filter: set it to False through an outage."""
         self._period = round(self.policy.control_period * 1e9)
         self._next_step: int | None = None
         self._calls: deque[int] = deque(maxlen=3)
@@ -54,12 +59,14 @@ class OnnxAttitudeControl(sysModel.SysModel):
         """Check the connections, forget the past and command no torque."""
         needed = ["attNavInMsg", "attRefInMsg"]
         needed += ["rwSpeedsInMsg"] if "wheel_speeds" in self.policy.inputs else []
+        needed += ["tamSensorBodyInMsg"] if "magnetic_field" in self.policy.inputs else []
         for name in needed:
             if not getattr(self, name).isLinked():
                 raise PolicyError(f"{self.ModelTag}.{name} is not connected; subscribe it.")
         self.policy.reset()
         self._next_step = None
         self._calls.clear()
+        self.mtbCmdOutMsg.write(messaging.MTBCmdMsgPayload(), CurrentSimNanos, self.moduleID)
         self.cmdTorqueOutMsg.write(
             messaging.CmdTorqueBodyMsgPayload(), CurrentSimNanos, self.moduleID
         )
@@ -79,6 +86,7 @@ class OnnxAttitudeControl(sysModel.SysModel):
         navigation, reference = self.attNavInMsg(), self.attRefInMsg()
         q_BN, q_RN = attitude.from_mrp(np.array([navigation.sigma_BN, reference.sigma_RN]))
         wheels = self.policy.inputs.get("wheel_speeds", 0)
+        dumps = "magnetic_field" in self.policy.inputs
         torque = self.policy.step(
             q_BN=q_BN,
             omega_BN_B=navigation.omega_BN_B,
@@ -86,7 +94,12 @@ class OnnxAttitudeControl(sysModel.SysModel):
             omega_RN_R=attitude.to_body(q_RN, np.array(reference.omega_RN_N)),
             wheel_speeds=self.rwSpeedsInMsg().wheelSpeeds[:wheels] if wheels else (),
             keep_out=self._cones(q_BN, np.array(navigation.vehSunPntBdy)),
+            tracker_valid=float(self.tracker_valid),
+            magnetic_field=self.tamSensorBodyInMsg().tam_B if dumps else (),
         )
+        if self.policy.dipole is not None:
+            command = messaging.MTBCmdMsgPayload(mtbDipoleCmds=self.policy.dipole.tolist())
+            self.mtbCmdOutMsg.write(command, CurrentSimNanos, self.moduleID)
         payload = messaging.CmdTorqueBodyMsgPayload(torqueRequestBody=torque.tolist())
         self.cmdTorqueOutMsg.write(payload, CurrentSimNanos, self.moduleID)
 

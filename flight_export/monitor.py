@@ -34,6 +34,7 @@ from bsk_envs.scenario.service import extra_time, full_sizes, half_turn_time
 from bsk_envs.tasks.memory import unpack
 from bsk_envs.world.measurement import Measurement, fuse
 from flight_export.backup import cautious_gains
+from flight_export.equipped import estimated
 from flight_export.monitor_modes import Event, Mode, Status, is_in, next_mode, policy_flies
 from flight_export.screening import InputScreen, bounded, unit
 
@@ -243,24 +244,37 @@ def _most_urgent(alarms: dict[Status, Array]) -> Array:
 
 
 class Monitored:
-    """Any controller behind the safety monitor. The status is the first number of its state."""
+    """Any controller behind the safety monitor. The status is the first number of its state.
+
+    An exported policy's avionics run on whoever flies, and the monitor reads their estimates.
+    """
 
     def __init__(self, controller: Controller, scenario: Scenario) -> None:
         self._controller, self._monitor = controller, SafetyMonitor(scenario)
-        self._scenario = scenario
+        self._scenario, self.avionics = scenario, getattr(controller, "avionics", None)
         self.state_size = self._monitor.state_size + controller.state_size
 
     def __call__(self, m: Measurement, state: Array) -> tuple[Array, Array]:
         own, inner = unpack(state, self._monitor.state_size, self._controller.state_size)
         with np.errstate(all="ignore"):
             wanted, inner = self._controller(m, inner)
-            if not isinstance(state, np.ndarray):
-                torque, inner, own, _ = self._monitor(m, wanted, inner, own)
-                return torque, join(own, inner)
-            inner, is_sane = bounded(inner, 1e30)
+            return self.behind(m, wanted, inner, own)
+
+    def behind(
+        self, m: Measurement, wanted: Array, inner: Array, own: Array
+    ) -> tuple[Array, Array]:
+        """The same, given the controller's answer and the monitor's part of the state."""
+        kept = inner[:, :0]
+        if self.avionics and (size := self.avionics.state_size):
+            kept, inner = inner[:, :size], inner[:, size:]
+            m = estimated(self.avionics, m, kept)
+        if not isinstance(own, np.ndarray):
+            torque, inner, own, _ = self._monitor(m, wanted, inner, own)
+            return torque, join(own, kept, inner)
+        inner, is_sane = bounded(inner, 1e30)
         inputs = (np.asarray(each, float) for each in (*m.arrays(), wanted, is_sane, own))
         torque, own, flying = self._compiled.on(*inputs)
-        return torque, join(own, flying * inner)
+        return torque, join(own, kept, flying * inner)
 
     @cached_property
     def _compiled(self) -> FusedFunction:

@@ -4,9 +4,9 @@ import numpy as np
 import onnx
 from onnx import TensorProto, compose, helper, numpy_helper
 
-from bsk_envs.maths.arrays import Array, join
+from bsk_envs.maths.arrays import Array
 from bsk_envs.world.measurement import Measurement
-from flight_export.monitor import Monitored, SafetyMonitor
+from flight_export.monitor import Monitored
 from flight_export.onnx_controller import OnnxController
 from flight_export.onnx_export import require_match
 from flight_export.tracing import SENSORS, trace
@@ -17,19 +17,21 @@ def with_monitor(policy: OnnxController) -> bytes:
     model = onnx.load_from_string(policy.policy.path.read_bytes())
     if "status" in policy.policy.outputs:
         return model.SerializeToString()
-    monitor, width = SafetyMonitor(policy.scenario), policy.state_size
+    monitored, width = Monitored(policy, policy.scenario), policy.state_size
+    own, dumps = monitored.state_size - width, policy.avionics.dumps
 
     def law(m: Measurement, wanted: Array, inner: Array, state: Array) -> tuple[Array, ...]:
-        torque, inner, own, status = monitor(m, wanted, inner, state[:, : monitor.state_size])
-        return torque, join(own, inner), status
+        torque, state = monitored.behind(m, wanted, inner, state[:, :own])
+        return torque, state, state[:, :1], *[inner[:, :3]] * dumps
 
-    inputs = {"policy_torque": 3, "policy_next_state": width, "state": monitor.state_size + width}
-    merged = trace(law, policy.scenario, inputs, ["next_state", "status"])
-    _prepend(merged.graph, model.graph, monitor.state_size, width)
+    inputs = {"policy_torque": 3, "policy_next_state": width, "state": monitored.state_size}
+    merged = trace(law, policy.scenario, inputs, ["next_state", "status", *["dipole"] * dumps])
+    _prepend(merged.graph, model.graph, own, width)
     metadata = {each.key: each.value for each in model.metadata_props}
-    helper.set_model_props(merged, metadata | {"monitor": "true"})
+    metadata |= {"monitor": "true"} | ({"dipole_in_state": str(own)} if dumps else {})
+    helper.set_model_props(merged, metadata)
     onnx.checker.check_model(merged)
-    require_match(Monitored(policy, policy.scenario), merged, policy.scenario)
+    require_match(monitored, merged, policy.scenario)
     return merged.SerializeToString()
 
 

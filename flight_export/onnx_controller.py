@@ -10,7 +10,9 @@ from bsk_envs.maths.arrays import Floats
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.tables import validate
 from bsk_envs.support.errors import InputError
+from bsk_envs.world.avionics import Avionics
 from bsk_envs.world.measurement import Measurement
+from flight_export.equipped import unfiltered
 from flight_export.runtime import OnnxPolicy, PolicyError
 
 
@@ -28,11 +30,18 @@ class OnnxController:
                 f"{path}: its scenario metadata is damaged; export it again."
             ) from None
         self.scenario = validate(Scenario, trained_in, str(path))
-        self.state_size = self.policy.state_size
+        self.state_size, self.avionics = self.policy.state_size, Avionics(self.scenario)
 
     def __call__(self, m: Measurement, state: Floats) -> tuple[Floats, Floats]:
-        outputs = self.policy.run({**vars(m), "state": state})
+        outputs = self.policy.run({**self.inputs(m), "state": state})
         return outputs["torque"].astype(np.float64), outputs["next_state"].astype(np.float64)
+
+    def inputs(self, m: Measurement) -> dict[str, Floats]:
+        """What flight code would feed it: with its own filter, the sensors' readings."""
+        fields = unfiltered(m) if self.avionics.filter else vars(m)
+        if self.avionics.dumps and not m.magnetic_field.shape[1]:
+            return fields | {"magnetic_field": 0 * m.omega_BN_B}
+        return fields
 
 
 def require_compatible(made_for: Scenario, scenario: Scenario, source: str) -> None:

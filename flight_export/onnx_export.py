@@ -8,10 +8,13 @@ import onnx
 
 from agents.controller import Controller
 from agents.policies.policy import Policy
+from bsk_envs.maths.arrays import Array
 from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.support.errors import ExportError
+from bsk_envs.world.measurement import Measurement
 from flight_export.agreement import mismatch
+from flight_export.equipped import Equipped
 from flight_export.onnx_controller import OnnxController
 from flight_export.runtime import FORMAT_VERSION
 from flight_export.tracing import trace
@@ -22,13 +25,19 @@ TOLERANCE = 1e-3
 
 def checked_onnx(policy: Policy) -> tuple[bytes, float]:
     """The content of the policy's ONNX file and its mismatch, or ExportError if that is large."""
-    model = trace(
-        policy, policy.scenario, {"state": policy.state_size}, ["next_state"], policy.actor
-    )
+    equipped = Equipped(policy, policy.scenario)
+    dumps = equipped.avionics.dumps
+
+    def law(m: Measurement, state: Array) -> tuple[Array, ...]:
+        torque, state = equipped(m, state)
+        return torque, state, *[state[:, :3]] * dumps
+
+    outputs = ["next_state", *["dipole"] * dumps]
+    model = trace(law, policy.scenario, {"state": equipped.state_size}, outputs, policy.actor)
     parameters = sum(each.numel() for each in policy.actor.parameters())
     metadata = policy.origin | describe(policy.scenario) | {"parameters": str(parameters)}
     onnx.helper.set_model_props(model, metadata)
-    worst = require_match(policy, model, policy.scenario)
+    worst = require_match(equipped, model, policy.scenario)
     onnx.helper.set_model_props(model, metadata | {"mismatch": f"{worst:.2g}"})
     return model.SerializeToString(), worst
 

@@ -57,13 +57,14 @@ class OnnxPolicy:
         self.state: NDArray[np.float32] | None = None
         self.status: int | NDArray[np.int64] = 0
         """After a monitored step: 0 if the policy's torque stood, or why it did not."""
+        self.dipole: NDArray[np.float32] | None = None
+        """After a step, where the scenario dumps momentum: the magnetorquers' command [A·m²]."""
 
     def step(self, **sensors: ArrayLike) -> NDArray[np.float32]:
         """The body torque [N·m] for one control step, of one spacecraft or of a batch.
 
-        Give `q_BN`, `omega_BN_B`, `q_RN`, `omega_RN_R`, `wheel_speeds` and `keep_out` by name;
-        those that the graph does not take are ignored. `keep_out` has each cone's inertial
-        direction, then its half angle [rad]. The state is carried from call to call.
+        Give each of `inputs` but `state` by name; others are ignored. `keep_out` has each cone's
+        inertial direction, then its half angle [rad]. The state is carried from call to call.
         """
         feed = {name: self._check(name, sensors) for name in self.inputs if name != "state"}
         batch = max(len(values) for values in feed.values())
@@ -74,10 +75,12 @@ class OnnxPolicy:
         if not np.isfinite(outputs["torque"]).all():
             raise PolicyError(f"{self.path}: the torque is not finite.")
         self.state = outputs["next_state"]
-        is_single = all(np.ndim(sensors[name]) == 1 for name in feed)
+        is_single = all(np.ndim(sensors[name]) <= 1 for name in feed)
         if "status" in outputs:
             status = outputs["status"][:, 0].astype(np.int64)
             self.status = int(status[0]) if is_single else status
+        if "dipole" in outputs:
+            self.dipole = outputs["dipole"][0] if is_single else outputs["dipole"]
         return outputs["torque"][0] if is_single else outputs["torque"]
 
     def run(self, feed: dict[str, Any]) -> dict[str, NDArray[np.float32]]:

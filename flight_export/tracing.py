@@ -15,12 +15,15 @@ from onnx import helper
 from onnx_ir.passes import common as passes
 from torch import Tensor
 
-from bsk_envs.maths.arrays import Array, namespace
+from bsk_envs.maths.arrays import Array, join, namespace
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.world.measurement import Measurement
 from flight_export.recording import BATCH, Recorded, Recording
 
-SENSORS = tuple(name for name in Measurement.FIELDS if name != "domega_RN_R")
+SENSORS = (
+    *(x for x in Measurement.FIELDS if x not in ("domega_RN_R", "readings")),
+    "tracker_valid",
+)
 _OPSET, _IR_VERSION = 18, 10
 # The float32 nearest a torque limit may lie above it.
 _INSIDE_THE_LIMIT = 1 - 2**-22
@@ -33,6 +36,9 @@ class _Law(torch.nn.Module):
 
     def forward(self, *inputs: Array) -> tuple[Array, ...]:
         fields = dict(zip(SENSORS, inputs, strict=False))
+        is_valid = fields.pop("tracker_valid")
+        if is_valid.shape[1]:
+            fields["readings"] = join(fields["q_BN"], fields["omega_BN_B"], is_valid)
         m = Measurement(**fields, domega_RN_R=namespace(inputs[1]).zeros_like(inputs[1]))
         torque, *rest = self.law(m, *inputs[len(SENSORS) :])
         return torque * _INSIDE_THE_LIMIT, *rest
@@ -47,7 +53,8 @@ def trace(
 ) -> onnx.ModelProto:
     """The graph of `law`: a measurement and `inputs`, by width, to `torque` and `outputs`."""
     rest, module = Measurement.at_rest(scenario), _Law(law, networks)
-    widths = {name: getattr(rest, name).shape[1] for name in SENSORS} | inputs
+    widths = {name: getattr(rest, name).shape[1] for name in SENSORS[:-1]}
+    widths |= {"tracker_valid": int(bool(scenario.sensors.tracker)), **inputs}
 
     def record(run: Callable[..., Sequence[Recorded]]) -> onnx.ModelProto:
         recording = Recording(_torch_graph)

@@ -12,6 +12,7 @@ from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.tables import Data, Overrides, parse_overrides
 from bsk_envs.support.errors import InputError, require_known
 from bsk_envs.world.sky import require_room
+from slewlab.passes import check_orbit
 
 
 def perturbation_overrides(scenario: Scenario, perturb: Sequence[str]) -> Data:
@@ -51,6 +52,7 @@ def prepare_scenario(
     if (adjusted := at_fidelity(loaded, fidelity)) is not loaded:
         loaded = load_scenario(adjusted, changes)
     loaded = load_scenario(loaded, perturbation_overrides(loaded, perturb))
+    check_orbit(loaded)
     require_room(loaded)
     warn_if_infeasible(loaded)
     return loaded

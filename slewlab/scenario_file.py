@@ -33,15 +33,19 @@ _NOTES = {
     "reward": "The reward behind the `return` metric. The tuned recipes use their own.",
     "controllers": "Delete gains made for another spacecraft, and they are tuned for you.",
 }
+_ANGLES = (
+    "half_angle slew cone_margin inclination ascending_node perigee anomaly latitude longitude "
+    "min_elevation sun_angle earth_angle"
+)
 _UNITS = {
     "max_speed": ("rpm", 60 / math.tau),
     "rate_scale": ("deg/s", 180 / math.pi),
     "tumble": ("deg/s", 180 / math.pi),
     "delay": ("s", 1.0),
     "angle": ("deg", 180 / math.pi),
-    "half_angle": ("deg", 180 / math.pi),
-    "slew": ("deg", 180 / math.pi),
-    "cone_margin": ("deg", 180 / math.pi),
+    **dict.fromkeys(_ANGLES.split(), ("deg", 180 / math.pi)),
+    **dict.fromkeys(("max_rate", "gyro_bias_walk"), ("deg/s", 180 / math.pi)),
+    "altitude": ("km", 1e-3),
     "rate": ("deg/s", 180 / math.pi),
     "max_torque": ("Nm", 1.0),
     "mass": ("kg", 1.0),

@@ -7,13 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from agents.evaluation.rollout import Trajectory, record
+from agents.evaluation.rollout import LONG_FLIGHT, Reporter, Trajectory, record
+from bsk_envs.dynamics import earth
+from bsk_envs.dynamics.situation import SITUATION
 from bsk_envs.maths.arrays import Floats
 from bsk_envs.maths.draws import Draws
 from bsk_envs.references.recorded import load_profile
 from bsk_envs.scenario.loading import ScenarioLike
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.scenario.service import together
+from bsk_envs.scenario.service import episode_steps, together
 from bsk_envs.scenario.tables import Overrides
 from bsk_envs.support.errors import InputError
 from bsk_envs.world.cones import margins
@@ -21,6 +23,7 @@ from bsk_envs.world.measurement import Measurement
 from slewlab.conditions import prepare_scenario, require_backend
 from slewlab.controllers import ControllerLike, resolve
 from slewlab.outputs import output_folder, write_csv
+from slewlab.passes import passes_table
 
 
 def simulate(
@@ -38,6 +41,8 @@ def simulate(
     aem: bool = False,
     envelope: bool = False,
     stk: bool = False,
+    vizard: bool = False,
+    reporter: Reporter | None = None,
 ) -> Trajectory:
     """Fly one episode of a seed, the same one that `compare` flies under that number.
 
@@ -55,6 +60,8 @@ def simulate(
         aem: Also write the flown attitude as flown.aem.
         envelope: Fly under all the envelope's effects together.
         stk: Also write the flown attitude as flown.a, for STK.
+        vizard: Also write vizard.bin, for Basilisk's viewer.
+        reporter: In a long flight, called with the steps that are done, and of how many.
 
     Returns:
         The true states and the torques at each control step, in SI, and the episode's metrics.
@@ -78,11 +85,16 @@ def simulate(
             raise InputError(
                 f"{loaded.reference.file}: would be overwritten; choose another --out."
             )
-    trajectory = record(loaded, entrant.build(backend), draws, backend)
+    reporter = reporter if episode_steps(loaded) > LONG_FLIGHT else None
+    trajectory = record(loaded, entrant.build(backend), draws, backend, reporter)
     if folder:
         _write(folder, loaded, entrant.name, trajectory)
         for name, write in writers.items():
             write(folder / name, trajectory.t, trajectory.truth.q_BN)
+        if vizard:
+            from slewlab.vizard import write_vizard
+
+            write_vizard(folder / "vizard.bin", loaded, trajectory)
     return trajectory
 
 
@@ -118,14 +130,29 @@ def _cone_columns(scenario: Scenario, truth: Measurement) -> dict[str, Floats]:
     return columns | {f"cone_{k}_margin_deg": each for k, each in enumerate(found.T)}
 
 
+def _orbit_columns(scenario: Scenario, trajectory: Trajectory) -> dict[str, Floats]:
+    if not scenario.has_life_in_orbit:
+        return {}
+    truth, now = trajectory.truth, SITUATION.split(trajectory.truth.orbit)
+    below = earth.geodetic(earth.to_fixed(scenario.environment.start, trajectory.t, now.position))
+    columns = {f"r_BN_N_{axis}": each for axis, each in zip("xyz", now.position.T, strict=True)}
+    columns |= dict(zip(("latitude_deg", "longitude_deg"), np.degrees(below), strict=True))
+    names = ["sunlit", *["mode", "turn", "visible"] * scenario.reference.is_timeline]
+    columns |= {name: getattr(now, name)[:, 0] for name in names}
+    return columns | ({"tracker_valid": truth.readings[:, -1]} if scenario.sensors.tracker else {})
+
+
 def _write(folder: Path, scenario: Scenario, name: str, trajectory: Trajectory) -> None:
     from slewlab.reports import plots
 
     columns = trajectory_columns(trajectory) | _cone_columns(scenario, trajectory.truth)
+    columns |= _orbit_columns(scenario, trajectory)
     rows = (row.tolist() for row in np.column_stack(list(columns.values())))
     write_csv(folder / "trajectory.csv", list(columns), rows)
     figure = plots.episodes_figure(scenario, {f"{scenario.name}: {name}": trajectory})
     plots.save(figure, folder / "trajectory.png")
+    if passes := passes_table(scenario):
+        write_csv(folder / "passes.csv", passes.header, passes.rows)
 
 
 def _attitude_writers(scenario: Scenario, aem: bool, stk: bool) -> dict[str, Callable[..., None]]:

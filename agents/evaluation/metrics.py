@@ -60,8 +60,7 @@ class Scorekeeper:
                 lambda *given: [least_margin_between(scenario, *given)], scenario, 4, 3
             )
         self._timeline = TimelineScore(scenario, size) if scenario.reference.is_timeline else None
-        has_hardware = self._timeline or scenario.is_magnetic or scenario.sensors.tracker
-        self._hardware = HardwareScore(scenario, size) if has_hardware else None
+        self._hardware = HardwareScore(scenario, size) if scenario.has_life_in_orbit else None
         self._sums = {name: np.zeros(size) for name in names}
 
     def _is_within(self, truth: Measurement) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The one loop that flies any controller on either back end."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +18,11 @@ from bsk_envs.support.errors import SimulationError
 from bsk_envs.world.episodes import World
 from bsk_envs.world.measurement import Measurement
 
-_LONGEST_TRIAL = 4_000
+LONG_FLIGHT = 5_000
+"""The steps past which an episode is worth a progress bar of its own."""
+_LONGEST_TRIAL, _REPORT_EVERY = 4_000, 200
+Reporter = Callable[[int, int], None]
+"""Told how much is done, and of how much."""
 
 
 @dataclass(frozen=True)
@@ -72,13 +76,28 @@ def score(scenario: Scenario, instants: Iterator[Instant], steps: int) -> Metric
     return keeper.metrics()
 
 
+def _reported(
+    instants: Iterator[Instant], steps: int, reporter: Reporter | None
+) -> Iterator[Instant]:
+    for step, instant in enumerate(instants):
+        if reporter and (step % _REPORT_EVERY == 0 or step == steps):
+            reporter(step, steps)
+        yield instant
+
+
 def fly(
-    scenario: Scenario, controller: Controller, draws: Draws, backend: str, steps: int | None = None
+    scenario: Scenario,
+    controller: Controller,
+    draws: Draws,
+    backend: str,
+    steps: int | None = None,
+    reporter: Reporter | None = None,
 ) -> Metrics:
     """The metrics of the episodes of `draws`, each whole or cut to `steps`."""
     steps = steps or episode_steps(scenario)
     world = World(scenario, len(draws), backend)
-    return score(scenario, closed_loop(world, controller, draws, steps), steps)
+    instants = closed_loop(world, controller, draws, steps)
+    return score(scenario, _reported(instants, steps, reporter), steps)
 
 
 def settled_steps(scenario: Scenario, share: float = 1.0) -> int:
@@ -91,7 +110,13 @@ def settled_steps(scenario: Scenario, share: float = 1.0) -> int:
     return min(timing.steps, math.ceil(share * time / timing.control_period) + 60)
 
 
-def record(scenario: Scenario, controller: Controller, draws: Draws, backend: str) -> Trajectory:
+def record(
+    scenario: Scenario,
+    controller: Controller,
+    draws: Draws,
+    backend: str,
+    reporter: Reporter | None = None,
+) -> Trajectory:
     """The trajectory of the one episode in `draws`."""
     steps, world = episode_steps(scenario), World(scenario, 1, backend)
     log = Measurement.at_rest(scenario, steps + 1)
@@ -104,6 +129,7 @@ def record(scenario: Scenario, controller: Controller, draws: Draws, backend: st
                 getattr(log, name)[step] = getattr(instant.truth, name)[0]
             yield instant
 
-    metrics = {name: float(values[0]) for name, values in score(scenario, logged(), steps).items()}
+    scored = score(scenario, _reported(logged(), steps, reporter), steps)
+    metrics = {name: float(values[0]) for name, values in scored.items()}
     t = np.arange(steps + 1) * round(scenario.timing.control_period * 1e9) / 1e9
     return Trajectory(t, log, torque, world.inertia[0], metrics)

@@ -37,7 +37,7 @@ class Dynamics(Protocol):
         """Motor torques for a body torque [N·m], sparing the failing wheel in `failed` rows."""
 
     def surround(self, situation: Array, dipole: Array) -> None:
-        """In orbit, before each period: its `SITUATION`, and the body's dipole [A·m²] through it."""
+        """In orbit, before each period: its `SITUATION`, and the body's dipole [A·m²]."""
 
     def advance(self, motor_torques: Array, body_torque: Array, duration: Span) -> None:
         """Hold motor torques and an outside torque in body axes [N·m] for `duration` s."""

@@ -25,7 +25,7 @@ SITUATION = Layout(
 )
 """In SI and inertial axes. `sun` is a direction, `field` the mean over the coming period, and
 `outage` one that the scenario lists. A timeline adds its `mode` (a place in `MODES`), the time
-`since` which it has done that, its `turn` at a target from 1, and that `site` in the Earth's axes."""
+`since` which it has done that, its `turn` at a target from 1, and its Earth-fixed `site`."""
 
 
 def situation(scenario: Scenario, phase: Floats, t: Floats, **doings: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """When ground targets are in view, and when each has its turn."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from bsk_envs.dynamics import earth
 from bsk_envs.dynamics.orbit import Orbit
 from bsk_envs.dynamics.sun import sun_position
 from bsk_envs.maths.arrays import Floats
+from bsk_envs.scenario.effects import Environment
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.timeline import Site, Targets
 
@@ -34,23 +36,28 @@ def visibility(targets: Targets, site_P: Floats, r_P: Floats, sun_P: Floats) -> 
     return np.minimum(over, earth.elevation(site_P, sun_P)) if targets.daylight else over
 
 
-def fixed_positions(scenario: Scenario, phase: Floats, t: Floats) -> tuple[Floats, Floats]:
+def fixed_positions(environment: Environment, phase: Floats, t: Floats) -> tuple[Floats, Floats]:
     """The spacecraft and the Sun in the Earth's axes [m]."""
-    epoch = scenario.environment.start
-    r_N, sun_N = Orbit(scenario.environment).position_velocity(phase, t)[0], sun_position(epoch, t)
+    epoch = environment.start
+    r_N, sun_N = Orbit(environment).position_velocity(phase, t)[0], sun_position(epoch, t)
     return earth.to_fixed(epoch, t, r_N), earth.to_fixed(epoch, t, sun_N)
 
 
 def find_passes(scenario: Scenario) -> list[Pass]:
     """Every pass of the listed sites within the episode, in the order of their peaks."""
-    targets, duration = scenario.reference.targets, scenario.timing.duration
+    targets = scenario.reference.targets
     if not (targets and targets.sites):
         return []
+    return list(_find_passes(scenario.environment, targets, scenario.timing.duration))
+
+
+@lru_cache(maxsize=8)
+def _find_passes(environment: Environment, targets: Targets, duration: float) -> list[Pass]:
     t = np.linspace(0, duration, int(duration / _GRID) + 2)
-    grid, found = fixed_positions(scenario, np.zeros(1), t), []
+    grid, found = fixed_positions(environment, np.zeros(1), t), []
 
     def at(time: float) -> tuple[Floats, Floats]:
-        return fixed_positions(scenario, np.zeros(1), np.array([time]))
+        return fixed_positions(environment, np.zeros(1), np.array([time]))
 
     def edge(site_P: Floats, step: int) -> float:
         """Where the view changes, in the step of the grid that ends at this one."""

@@ -96,7 +96,9 @@ def _abeam(
 ) -> tuple[Floats, Floats]:
     """Sites across the track from where it is at these times, and the Sun's elevation there."""
     phases, t = np.repeat(phase, peak.shape[1]), peak.ravel()
-    (r_P, sun_P), (later, _) = (fixed_positions(scenario, phases, t + ahead) for ahead in (0, 1))
+    (r_P, sun_P), (later, _) = (
+        fixed_positions(scenario.environment, phases, t + ahead) for ahead in (0, 1)
+    )
     across, below = np.cross(r_P, later - r_P), earth.beneath(r_P)
     offset = targets.swath * (draws.uniform("target side", peak.shape[1]).reshape(-1, 1) - 0.5)
     sites = earth.beneath(below + offset * across / norm(across))

@@ -85,7 +85,7 @@ class Timeline:
         duty, targets = self.duty(rows, t), self._scenario.reference.targets
         is_visible = duty.turn > 0
         if targets and is_visible.any():
-            places = fixed_positions(self._scenario, self._phase[rows], t)
+            places = fixed_positions(self._scenario.environment, self._phase[rows], t)
             is_visible &= visibility(targets, duty.site, *places) > 0
         columns = {"mode": self._aims.modes[duty.aim], "turn": duty.turn, "visible": is_visible}
         columns["since"] = np.maximum(duty.since, 0)

@@ -73,8 +73,11 @@ class Perturbations(Table):
 
 
 class Tracker(Table):
-    """A star tracker. It is blind within `sun_angle` of the Sun or `earth_angle` of the Earth's limb,
-    past `max_rate`, and in `outages`, each from one time to another [s]."""
+    """A star tracker, and when it is blind.
+
+    That is within `sun_angle` of the Sun or `earth_angle` of the Earth's limb, past `max_rate`, and
+    in `outages`, each from one time to another [s].
+    """
 
     boresight: units.Direction
     sun_angle: Annotated[units.Angle, Field(le=math.pi)] = math.radians(35)
@@ -91,7 +94,7 @@ class Tracker(Table):
 
 
 class Magnetorquers(Table):
-    """Three along the body axes [A·m²]. With `dumping` they drain momentum in about that time [s]."""
+    """Three along the body axes [A·m²]. They drain momentum in about `dumping_time` s."""
 
     max_dipole: Annotated[tuple[_Dipole, _Dipole, _Dipole], BeforeValidator(units.on_each_axis)]
     dumping: bool = True

@@ -207,11 +207,15 @@ class Scenario(Table):
         return bool(self.magnetorquers) or any(self.environment.residual_dipole)
 
     @property
+    def has_life_in_orbit(self) -> bool:
+        """Whether it has a timeline, a tracker or magnetics, and so their metrics and plots."""
+        return self.reference.is_timeline or bool(self.sensors.tracker) or self.is_magnetic
+
+    @property
     def is_in_orbit(self) -> bool:
         """Whether its flights need to know where the spacecraft is."""
         table = self.environment
-        has_torques = table.gravity_gradient or bool(table.drag_area) or self.is_magnetic
-        return has_torques or self.reference.is_timeline or bool(self.sensors.tracker)
+        return table.gravity_gradient or bool(table.drag_area) or self.has_life_in_orbit
 
     def with_overrides(self, overrides: Overrides) -> "Scenario":
         """A validated copy with fields set by path, such as {"timing.duration": "2 min"}."""

@@ -80,10 +80,10 @@ class Targets(Aim):
     sites: Annotated[tuple[Site, ...], Field(max_length=MAX_SITES)] = ()
     min_elevation: Annotated[units.Angle, Field(lt=math.pi / 2)] = math.radians(45)
     daylight: bool = True
-    cluster_size: Annotated[int, Field(ge=1, le=100, strict=True)] = 5
+    cluster_size: Annotated[int, Field(ge=1, le=100, strict=True)] = 10
     cluster_every: Annotated[units.Time, Field(ge=60)] = 360.0
-    spacing: Annotated[units.Time, Field(ge=1, le=600)] = 25.0
-    swath: Annotated[units.Length, Field(ge=0, le=1e7)] = 400e3
+    spacing: Annotated[units.Time, Field(ge=1, le=600)] = 15.0
+    swath: Annotated[units.Length, Field(ge=0, le=1e7)] = 300e3
 
     @field_validator("sites", mode="before")
     @classmethod

@@ -40,7 +40,7 @@ class Avionics:
         return self.layout.pack(**vars(parts))
 
     def estimates(self, q_BN: Array, gyro: Array, state: Array) -> tuple[Array, Array]:
-        """The attitude and the rate for a controller, given the state that these readings led to."""
+        """The attitude and rate for a controller, given the state that these readings led to."""
         if not self.filter:
             return q_BN, gyro
         own = AttitudeFilter.LAYOUT.split(self.layout.split(state).filter)

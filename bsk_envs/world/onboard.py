@@ -1,4 +1,4 @@
-"""The orbit as the spacecraft meets it: a tracker that can be blind, the field, and the avionics."""
+"""The orbit as the spacecraft meets it: a tracker that can be blind, the field, the avionics."""
 
 from collections.abc import Sequence
 

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +38,7 @@ class CController:
 
     def __init__(self, policy: OnnxController, sources: Mapping[str, str], compiler: str) -> None:
         self.state_size, self._fields = policy.state_size, list(input_widths(policy))
+        self._inputs = policy.inputs
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             flags = ["-std=c99", "-O1", "-shared", "-fPIC", "policy.c", "-lm", "-o", "policy.so"]
             build([compiler, *flags], sources, Path(folder))
@@ -44,7 +46,7 @@ class CController:
         self._step.argtypes = [np.ctypeslib.ndpointer(np.float32, flags="C")] * 3
 
     def __call__(self, m: Measurement, state: Floats) -> tuple[Floats, Floats]:
-        inputs = np.hstack([getattr(m, name) for name in self._fields]).astype(np.float32, "C")
+        inputs = np.hstack(itemgetter(*self._fields)(self._inputs(m))).astype(np.float32, "C")
         states, torques = state.astype(np.float32, "C"), np.zeros((len(state), 3), np.float32)
         for row in zip(states, inputs, torques, strict=True):
             self._step(*row)

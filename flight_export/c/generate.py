@@ -33,7 +33,7 @@ def input_widths(policy: OnnxController) -> dict[str, int]:
     if wheels := len(policy.scenario.spacecraft.wheels):
         widths["wheel_speeds"] = wheels
     read = policy.policy.inputs
-    return widths | {name: read[name] for name in ("modal_state", "keep_out") if name in read}
+    return widths | {name: read[name] for name in read if name != "state"}
 
 
 def c_sources(policy: OnnxController) -> dict[str, str]:
@@ -44,6 +44,9 @@ def c_sources(policy: OnnxController) -> dict[str, str]:
         "scenario": re.sub(r"[^A-Za-z0-9 ._-]", "_", runtime.scenario)[:60],
         "policy": runtime,
         "widths": widths,
+        "dipole": int(runtime.metadata.get("dipole_in_state", 0))
+        if policy.avionics.dumps
+        else None,
         "has_status": "status" in runtime.outputs,
         "boresights": [cone.axis for cone in policy.scenario.keep_out],
         "graph": _graph_code(onnx.load_from_string(runtime.path.read_bytes())),
@@ -107,7 +110,7 @@ def _test_vectors(policy: OnnxController, widths: dict[str, int]) -> list[dict[s
         chosen = [(step, row) for step, row in chosen if is_firm(step, row)]
     return [
         {
-            "inputs": [getattr(instants[step].measured, name)[row] for name in widths],
+            "inputs": [policy.inputs(instants[step].measured)[name][row] for name in widths],
             "state": states[step][row],
             "torque": instants[step].torque[row],
             "next_state": instants[step].state[row],

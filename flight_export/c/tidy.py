@@ -20,7 +20,8 @@ def tidy(code: str) -> str:
     calls, used = _share_temporaries(_DECLARATION.sub("", body).splitlines(), kinds)
     # C99 has no implicit conversion from an array of arrays to a const one.
     calls = [
-        re.sub(rf"{_TEMPORARY}|\b(torque|next_state|status)\b", r"(void *)\g<0>", c) for c in calls
+        re.sub(rf"{_TEMPORARY}|\b(torque|next_state|status|dipole)\b", r"(void *)\g<0>", c)
+        for c in calls
     ]
     declarations = [f"    {kinds[name][0]} {name}{kinds[name][1]};" for name in used]
     body = "\n".join([*declarations, "    (void)state;", *calls])

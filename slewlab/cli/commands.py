@@ -97,27 +97,31 @@ def simulate(
     quaternion_order: QuaternionOrder = None,
     aem: Annotated[bool, helped("Also write the flown attitude as flown.aem.")] = False,
     stk: Annotated[bool, helped("Also write it as flown.a, for STK.")] = False,
+    vizard: Annotated[bool, helped("Also write vizard.bin, for Basilisk's viewer.")] = False,
     envelope: Annotated[bool, helped("Fly under all the envelope's effects together.")] = False,
     overrides: Set = None,
 ) -> None:
     """Fly one episode, and write its trajectory and plots."""
     from slewlab import terminal
 
-    trajectory = slewlab.simulate(
-        scenario,
-        controller,
-        out,
-        seed=seed,
-        episode=episode,
-        backend=backend,
-        perturb=perturb or (),
-        fidelity=fidelity,
-        reference=reference,
-        overrides=with_profile(overrides, reference_start, reference_end, quaternion_order),
-        aem=aem,
-        stk=stk,
-        envelope=envelope,
-    )
+    with terminal.progress_bar("flying") as reporter:
+        trajectory = slewlab.simulate(
+            scenario,
+            controller,
+            out,
+            seed=seed,
+            episode=episode,
+            backend=backend,
+            perturb=perturb or (),
+            fidelity=fidelity,
+            reference=reference,
+            overrides=with_profile(overrides, reference_start, reference_end, quaternion_order),
+            aem=aem,
+            stk=stk,
+            vizard=vizard,
+            reporter=reporter,
+            envelope=envelope,
+        )
     terminal.show_table(slewlab.tables.episode_table(trajectory))
     print(f"Wrote {out / 'trajectory.csv'} and {out / 'trajectory.png'}")
 

@@ -3,6 +3,9 @@
 import math
 from pathlib import Path
 
+from agents.evaluation.rollout import LONG_FLIGHT
+from bsk_envs.scenario.service import episode_steps
+from slewlab.passes import passes_table
 from slewlab.reports import plots, tables
 from slewlab.reports.pages import write_page
 from slewlab.results import Results
@@ -13,10 +16,10 @@ def write_report(comparison: Results, path: Path) -> None:
     """Metrics, distributions, robustness, and each controller's median and worst episode."""
     scenario, episodes = comparison.scenario, {}
     for name in comparison.metrics:
-        flown = {
-            f"{kind}: episode {number}": comparison.replay(name, number)
-            for kind, number in comparison.notable_episodes(name).items()
-        }
+        notable = comparison.notable_episodes(name)
+        if episode_steps(scenario) > LONG_FLIGHT:  # each takes minutes, and fills the page's width
+            del notable["median"]
+        flown = {f"{kind}: episode {k}": comparison.replay(name, k) for kind, k in notable.items()}
         episodes[name] = plots.as_data_uri(plots.episodes_figure(scenario, flown))
     is_swept = bool(comparison.robustness)
     write_page(
@@ -34,5 +37,6 @@ def write_report(comparison: Results, path: Path) -> None:
         envelope_figure=comparison.envelope
         and plots.as_data_uri(plots.envelope_figure(comparison)),
         episodes=episodes,
+        passes=passes_table(scenario),
         scenario_text=scenario_text(scenario),
     )

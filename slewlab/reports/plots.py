@@ -19,7 +19,7 @@ from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import TOGETHER
 from bsk_envs.support.files import atomic_path
 from bsk_envs.world.cones import margins
-from slewlab.reports import sky
+from slewlab.reports import orbit, sky
 from slewlab.reports.tables import LABELS, entries, number, percent
 from slewlab.results import Results
 
@@ -42,17 +42,28 @@ def as_data_uri(figure: Figure) -> str:
 
 
 def episodes_figure(scenario: Scenario, episodes: Mapping[str, Trajectory]) -> Figure:
-    """A column for each episode: error, rates, torque, and any wheels, modes and cones."""
+    """A column for each episode: error, rates, torque, and any wheels, modes, cones and orbit."""
     panels = [_draw_error, _draw_rates, _draw_torque]
     panels += [_draw_wheels] if scenario.spacecraft.wheels else []
     panels += [_draw_modes] if scenario.spacecraft.modes else []
     panels += [_draw_margins] if scenario.keep_out else []
-    heights = [1.9 * len(panels) + 0.6, sky.height(scenario)]
-    figure = Figure(figsize=(max(8, 5 * len(episodes)), sum(heights)), layout="constrained")
-    top: Any = figure
-    if scenario.keep_out:
-        top, bottom = figure.subfigures(2, 1, height_ratios=heights)
-        sky.draw_maps(bottom, scenario, list(episodes.values()))
+    maps: list[tuple[Any, float]] = [(sky.draw_maps, sky.height(scenario))] * bool(
+        scenario.keep_out
+    )
+    if scenario.has_life_in_orbit:
+        panels = [
+            orbit.draw_modes,
+            *panels,
+            *[orbit.draw_momentum] * bool(scenario.spacecraft.wheels),
+        ]
+        maps.insert(0, (orbit.draw_tracks, orbit.TRACK_INCHES))
+    heights = [1.9 * len(panels) + 0.6, *(height for _, height in maps)]
+    width = max(8, 5 * len(episodes), 11 * scenario.reference.is_timeline)
+    top: Any = (figure := Figure(figsize=(width, sum(heights)), layout="constrained"))
+    if maps:
+        top, *below = figure.subfigures(len(heights), 1, height_ratios=heights)
+        for part, (draw_map, _) in zip(below, maps, strict=True):
+            draw_map(part, scenario, list(episodes.values()))
     grid = top.subplots(len(panels), len(episodes), sharex=True, sharey="row", squeeze=False)
     for column, (title, trajectory) in zip(grid.T, episodes.items(), strict=True):
         column[0].set_title(title, parse_math=False, fontsize=11)
@@ -62,7 +73,7 @@ def episodes_figure(scenario: Scenario, episodes: Mapping[str, Trajectory]) -> F
             axes.grid(alpha=0.3)
             axes.margins(x=0)
             axes.label_outer()
-    for axes in grid[:, -1]:
+    for axes in grid[scenario.has_life_in_orbit :, -1]:
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, frameon=False)
     return figure
 
@@ -119,6 +130,7 @@ def _draw_modes(axes: Axes, scenario: Scenario, episode: Trajectory) -> None:
 
 def _draw_margins(axes: Axes, scenario: Scenario, episode: Trajectory) -> None:
     found = np.degrees(margins(scenario, episode.truth.q_BN, episode.truth.keep_out))
+    found[episode.truth.keep_out[:, 3::4] <= 0] = np.nan  # a cone that is off
     for index, (cone, margin) in enumerate(zip(scenario.keep_out, found.T, strict=True)):
         axes.plot(episode.t, margin, label=(cone.name or f"cone {index}").replace("$", r"\$"))
     axes.axhline(0, **_LIMIT)

@@ -62,7 +62,8 @@ def draw_maps(
 def _draw_sky(axes: Axes, scenario: Scenario, episode: Trajectory, numbers: list[int]) -> None:
     """A map about the first of these cones, on which distances from its centre are true."""
     truth, first = episode.truth, scenario.keep_out[numbers[0]]
-    cones = truth.keep_out[0].reshape(-1, CONE_SIZE)[numbers]
+    cones = truth.keep_out.reshape(len(episode.t), -1, CONE_SIZE)[:, numbers]
+    cones = np.column_stack([cones[0, :, :3], cones[:, :, 3].max(axis=0)])  # even if off at first
     frame = _map_axes(cones[0, :3])
     path, goals = (_projected(pointing(q, first.axis) @ frame.T) for q in (truth.q_BN, truth.q_RN))
     edge = min(180.0, 1.15 * max(np.hypot(*path.T).max(), 1.3 * math.degrees(cones[0, 3])))

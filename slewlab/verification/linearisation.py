@@ -174,7 +174,8 @@ def _at_goal(
         for cone in scenario.keep_out
     ]
     # Noise, friction and disturbances would keep the loop from an equilibrium.
-    ideal = at_fixed_goal(scenario.model_copy(update={"keep_out": ()})).model_copy(
+    bare = {"keep_out": (), "magnetorquers": None}
+    ideal = at_fixed_goal(scenario.model_copy(update=bare)).model_copy(
         update={
             "sensors": Sensors(latency=scenario.sensors.latency),
             "actuators": Actuators(
@@ -205,7 +206,7 @@ def _at_goal(
     else:
         still = ideal.with_overrides({"reference.kind": "identity"})
         *_, end = fly_from([0.0, 0.0, 0.0], still, _WAKING_STEPS)
-    rest = Measurement.at_rest(scenario)
+    rest = Measurement.at_rest(ideal)
     rest.wheel_speeds[:] = end.truth.wheel_speeds
     # A controller may remember the attitude, so that keeps its sign, or in a rate task its value.
     rest.q_BN[:] = (
