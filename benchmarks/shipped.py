@@ -13,6 +13,7 @@ RUNS = {
     "largesat": ("largesat", "apg", "shipped-largesat"),
     "envisat": ("envisat", "apg", "shipped-envisat"),
     "envisat-flex": ("envisat-flex", "apg", "shipped-envisat-flex"),
+    "imager": ("imager", "apg", "shipped-imager"),
     "keep-out": ("keep-out", "apg", "shipped-keep-out"),
     "cubesat6u-squad": ("cubesat6u-squad", "apg", "tuned"),
     "cubesat6u-slerp": ("cubesat6u-squad", "apg", "tuned"),

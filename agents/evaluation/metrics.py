@@ -138,8 +138,8 @@ class Scorekeeper:
             metrics["vibration_energy_j"] = energy
         if scenario.keep_out:
             metrics[CONE_MARGIN] = np.degrees(np.minimum(self._margin, np.pi))  # all may be off
-        for part in filter(None, (self._timeline, self._hardware)):
-            metrics |= part.metrics()
+        metrics |= self._timeline.metrics() if self._timeline else {}
+        metrics |= self._hardware.metrics() if self._hardware else {}
         return metrics
 
 

@@ -63,10 +63,10 @@ class BasiliskDynamics:
         if scenario.environment.is_plain_orbit and not scenario.is_magnetic:
             return  # Basilisk's own integration stays on that circle
         now = SITUATION.split(situation)
-        turns = dcm_PN(
-            scenario.environment.start, now.time[:, 0] + scenario.timing.control_period / 2
-        )
-        parts = now.position[:, :, None], now.velocity[:, :, None], turns, dipole
+        half = scenario.timing.control_period / 2
+        turns = dcm_PN(scenario.environment.start, now.time[:, 0] + half)
+        middle = now.position + half * now.velocity
+        parts = now.position[:, :, None], now.velocity[:, :, None], middle, turns, dipole
         for simulation, *row in zip(self.simulations, *(x.tolist() for x in parts), strict=True):
             simulation.surround(*row)
 
@@ -193,7 +193,7 @@ class Simulation:
             effectors.append(drag)
             self._kept.append(air)
         if self._scenario.is_magnetic:
-            self._magnetics = modules.Magnetics(self.body)
+            self._magnetics = modules.Magnetics()
             effectors.append(self._magnetics.torquers)
         for effector in effectors:
             self.body.addDynamicEffector(effector)
@@ -263,14 +263,13 @@ class Simulation:
         self._velocity.setState(velocity.T.tolist())
         self._weigh()
 
-    def surround(self, position: Any, velocity: Any, dcm_PN: Any, dipole: list[float]) -> None:
-        """Put the spacecraft on its ephemeris, turn the Earth, and set the body's dipole."""
+    def surround(self, position: Any, velocity: Any, *magnetics: Any) -> None:
+        """Put the spacecraft on its ephemeris, and hand the rest to `Magnetics.set`."""
         if self._orbit:
             self._position.setState(position)
             self._velocity.setState(velocity)
         if self._magnetics:
-            self.body.writeOutputStateMessages(self.now)  # the field reads the position from these
-            self._magnetics.set(dcm_PN, dipole)
+            self._magnetics.set(*magnetics)
 
     def advance(self, motor: list[float], outside: list[float], duration: float) -> list[float]:
         """Hold the torques [N·m] for `duration` s; return σ_BN, ω_BN_B, wheel speeds, η and η'."""

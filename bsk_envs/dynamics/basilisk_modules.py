@@ -104,14 +104,17 @@ def drag(scenario: Scenario) -> tuple[Any, Any]:
 class Magnetics:
     """The turning Earth's centred dipole, and a torque bar on each body axis."""
 
-    def __init__(self, body: Any) -> None:
+    def __init__(self) -> None:
         self._planet_payload = messaging.SpicePlanetStateMsgPayload(J20002Pfix=np.eye(3).tolist())
         self._planet = messaging.SpicePlanetStateMsg().write(self._planet_payload)
         self.field = field = magneticFieldCenteredDipole.MagneticFieldCenteredDipole()
         field.g11, field.h11, field.g10 = DIPOLE.tolist()
         field.planetRadius = DIPOLE_RADIUS
         field.planetPosInMsg.subscribeTo(self._planet)
-        field.addSpacecraftToModel(body.scStateOutMsg)
+        # The spacecraft's own message lags when its state is set.
+        self._place_payload = messaging.SCStatesMsgPayload(r_BN_N=[EARTH_RADIUS, 0, 0])
+        self._place = messaging.SCStatesMsg().write(self._place_payload)
+        field.addSpacecraftToModel(self._place)
         # The bars carry the residual dipole too, so the avionics keep their limits.
         bars = messaging.MTBArrayConfigMsgPayload(
             numMTB=3, GtMatrix_B=np.eye(3).ravel().tolist(), maxMtbDipoles=[1e12] * 3
@@ -124,8 +127,10 @@ class Magnetics:
         self.torquers.mtbCmdInMsg.subscribeTo(self._command)
         self.torquers.magInMsg.subscribeTo(field.envOutMsgs[0])
 
-    def set(self, dcm_PN: list[list[float]], dipole: list[float]) -> None:
-        """The Earth's attitude, and the body's dipole [A·m²]."""
+    def set(self, r_BN_N: list[float], dcm_PN: list[list[float]], dipole: list[float]) -> None:
+        """The position [m], the Earth's attitude, and the body's dipole [A·m²]."""
         self._planet_payload.J20002Pfix, self._command_payload.mtbDipoleCmds = dcm_PN, dipole
+        self._place_payload.r_BN_N = r_BN_N
+        self._place.write(self._place_payload)
         self._planet.write(self._planet_payload)
         self._command.write(self._command_payload)

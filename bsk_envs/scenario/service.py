@@ -163,7 +163,8 @@ def half_turn_time(scenario: Scenario) -> float:
 
 def slew_allowance(scenario: Scenario) -> float:
     """The time [s] that a timeline leaves for any slew, anywhere in the envelope."""
-    sizes = full_sizes(scenario) | {"tumble": 0.0}
+    sizes = full_sizes(scenario)
+    sizes["tumble"] = 0.0
     return _SETTLING * half_turn_time(scenario) + extra_time(scenario, sizes) / 2
 
 
@@ -178,7 +179,7 @@ def excerpt(scenario: Scenario) -> Scenario:
     slews = slew_allowance(scenario) + (EXCERPT_TARGETS - 1) * getattr(
         reference.targets, "spacing", 0
     )
-    changes = {
+    changes: dict[str, object] = {
         "reference.randomise": True,
         "timing.duration": math.ceil(slews / 0.85 / period) * period,
     }

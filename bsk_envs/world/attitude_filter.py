@@ -59,6 +59,8 @@ class AttitudeFilter:
         gyro = table.gyro_noise or sizes["gyro-noise"] or required.rate / 100
         self._per_rate = period / self.unit
         self._noise = (gyro * self._per_rate) ** 2
+        late = (table.latency + scenario.actuators.latency) / period % 1
+        self._bending = (late * (1 - late) / 2) ** 2 / 3
         self._first_drift = ((table.gyro_bias or gyro) * self._per_rate) ** 2
         self._walk = ((table.gyro_bias_walk or 1e-4 * gyro) * self._per_rate) ** 2 * period
 
@@ -107,9 +109,9 @@ class AttitudeFilter:
             _product(dcm, detached(last.mixed)),
             detached(last.drift),
         )
-        # A torque that changes within a period bends the rate between the two readings.
+        # With latency the torque changes within a period, which bends the rate.
         jolt = detached(gyro - last.gyro - last.change) * self._per_rate
-        bent = greater(dot(jolt, jolt) - _JOLT * self._noise, 0.0) / 192
+        bent = greater(dot(jolt, jolt) - _JOLT * self._noise, 0.0) * self._bending
         turn = _product(_product(dcm, turn), _transposed(dcm)) - mixed - _transposed(mixed) + drift
         return (
             attitude.multiply(last.q_BN, q_turn),

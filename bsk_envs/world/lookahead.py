@@ -24,7 +24,7 @@ class Lookahead:
     def __call__(self, rows: Rows, steps: np.ndarray) -> tuple[Floats, ...]:
         size, step = len(steps), int(steps[0])
         if rows is not ALL or 8 * size > _MOST_ROWS or (steps != step).any():
-            return self._sample(rows, steps * self._period)
+            return self._sample(rows, np.multiply(steps, self._period))
         if not 0 <= step - self._first < self._count:
             self._first, self._count = step, min(_MOST_ROWS // size, _MOST_STEPS)
             t = np.repeat(np.arange(step, step + self._count), size) * self._period

@@ -73,7 +73,8 @@ class Measurement:
         craft = spacecraft.spacecraft if isinstance(spacecraft, Scenario) else spacecraft
         widths = (4, 3, 4, 3, len(craft.wheels), 2 * len(craft.modes), 3)
         behind = [-each for cone in cones for each in (*cone.axis, 0.0)]
-        rest = cls(*(np.zeros((size, width)) for width in widths), np.tile(behind, (size, 1)))
+        rest = cls(*(np.zeros((size, width)) for width in widths))
+        rest.keep_out = np.tile(behind, (size, 1))
         if isinstance(spacecraft, Scenario):
             rest.orbit = np.zeros((size, SITUATION.size * spacecraft.is_in_orbit))
             rest.readings = np.zeros((size, READINGS.size * bool(spacecraft.sensors.tracker)))

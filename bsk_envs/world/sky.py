@@ -46,13 +46,13 @@ def placed_cones(scenario: Scenario, t: Floats, phase: Floats | None = None) -> 
             towards = sun_position(epoch, t) if is_sun else np.array([cone.direction])
             cones[:, index, :3] = towards / np.linalg.norm(towards, axis=1, keepdims=True)
             cones[:, index, 3] = cone.half_angles[1]
-    is_sun = [cone.direction == "sun" for cone in scenario.keep_out]
-    if phase is not None and any(is_sun) and scenario.reference.kind in ("nadir", "timeline"):
-        cones[np.outer(_is_night(scenario, phase, t), is_sun), 3] = 0
+    of_sun = [cone.direction == "sun" for cone in scenario.keep_out]
+    if phase is not None and any(of_sun) and scenario.reference.kind in ("nadir", "timeline"):
+        cones[np.outer(_is_night(scenario, phase, t), of_sun), 3] = 0
     return cones
 
 
-def _is_night(scenario: Scenario, phase: Floats, t: Floats) -> Floats:
+def _is_night(scenario: Scenario, phase: Floats, t: Floats) -> np.ndarray:
     """Whether the whole Sun is hidden, and stays so for as long as a slew takes."""
     orbit, sun = Orbit(scenario.environment), sun_position(scenario.environment.start, t)
     ends = (orbit.position_velocity(phase, t + ahead)[0] for ahead in (0, slew_allowance(scenario)))
@@ -73,7 +73,7 @@ def require_room(scenario: Scenario) -> None:
     if reference.kind == "identity":
         _require_clear(scenario, "the goal", np.zeros(1), np.eye(4)[:1])
     elif reference.kind == "file":
-        t = np.arange(timing.steps + 1) * timing.control_period
+        t = np.multiply(np.arange(timing.steps + 1), timing.control_period)
         _require_clear(
             scenario, "the profile", t, load_profile(reference).sample(reference.start + t)[0]
         )

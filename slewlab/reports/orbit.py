@@ -75,15 +75,14 @@ def _draw_track(axes: Axes, scenario: Scenario, episode: Trajectory) -> None:
         turns, firsts = np.unique(now.turn[:, 0] * now.visible[:, 0], return_index=True)
         is_reached = np.isin(turns, now.turn[is_on_target(scenario, episode)])
         listed = earth.site_positions(targets.sites)
-        for label, sites, style in (
-            ("listed", listed, {"marker": "+", "color": "0.6"}),
-            ("reached", now.site[firsts[(turns > 0) & is_reached]], {"marker": "o", "color": "C2"}),
-            ("missed", now.site[firsts[(turns > 0) & ~is_reached]], {"marker": "x", "color": "C3"}),
+        for label, sites, marker, colour in (
+            ("listed", listed, "+", "0.6"),
+            ("reached", now.site[firsts[(turns > 0) & is_reached]], "o", "C2"),
+            ("missed", now.site[firsts[(turns > 0) & ~is_reached]], "x", "C3"),
         ):
             if len(sites) or label != "listed":
-                axes.scatter(
-                    *np.degrees(earth.geodetic(sites))[::-1], 14, label=label, zorder=3, **style
-                )  # type: ignore[arg-type]
+                north, east = np.degrees(earth.geodetic(sites))
+                axes.plot(east, north, marker, color=colour, markersize=4, label=label)
         for site in targets.sites if len(targets.sites) <= _MOST_NAMED else ():
             place = (np.degrees(site.longitude) + 180) % 360 - 178, np.degrees(site.latitude)
             axes.text(*place, site.name, fontsize=7, parse_math=False, clip_on=True)
