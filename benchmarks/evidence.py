@@ -11,7 +11,7 @@ from benchmarks.page import chosen, rewrite
 from bsk_envs import Scenario
 from bsk_envs.maths import attitude
 from bsk_envs.maths.draws import Draws
-from bsk_envs.scenario.service import episode_steps, full_sizes, together
+from bsk_envs.scenario.service import episode_steps, excerpt, full_sizes, together
 from bsk_envs.world.episodes import World
 from flight_export.monitor_modes import Status
 from slewlab.catalogue import PRETRAINED_FOLDER
@@ -91,7 +91,7 @@ def footprint() -> str:
 
 def twin() -> str:
     """The twin, given the torques that `pretrained` commanded in Basilisk."""
-    cases = {name: slewlab.load_scenario(name) for name in slewlab.list_scenarios()}
+    cases = {name: excerpt(slewlab.load_scenario(name)) for name in slewlab.list_scenarios()}
     cases["innocube, wheels limited to 1,000 rpm"] = cases["innocube"].with_overrides(
         {f"spacecraft.wheels[{wheel}].max_speed": "1000 rpm" for wheel in range(3)}
     )

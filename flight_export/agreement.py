@@ -27,7 +27,7 @@ def check_flight(
 ) -> Iterator[Instant]:
     """Episodes of at most 1,000 steps that exercise a controller."""
     scenario = on_twin(scenario) if backend == "twin" else scenario
-    scenario = excerpt(scenario)
+    scenario = scenario if scenario.reference.randomise else excerpt(scenario)
     if scenario.reference.kind == "file":  # the profile need not travel with the policy
         duration = _STEPS * scenario.timing.control_period
         scenario = scenario.with_overrides({"reference.kind": "squad", "timing.duration": duration})

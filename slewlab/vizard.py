@@ -49,7 +49,8 @@ def write_vizard(path: Path, scenario: Scenario, episode: Trajectory) -> None:
         module.epochInMsg.subscribeTo(start)
         module.saveFile, module.protoFilename = True, str(scratch)
         module.Reset(0)
-        for k, now in enumerate(np.rint(t * 1e9).astype(int).tolist()):
+        # The module writes nothing at time 0.
+        for k, now in enumerate(np.rint(t * 1e9).clip(1).astype(int).tolist()):
             state = {
                 "r_BN_N": r[k],
                 "v_BN_N": v[k],

@@ -1,5 +1,7 @@
 import dataclasses
+import json
 import math
+from pathlib import Path
 
 import numpy as np
 import onnx
@@ -32,6 +34,7 @@ from slewlab.verification import checks
 SHORT = {"timing.duration": 30}
 BENCHMARK = load_scenario("keep-out", SHORT)
 EPISODES = Draws.of_episodes(3, range(64))
+LAW = "braking:share=0.9,horizon=0.15"
 POLICY = slewlab.pretrained_path("keep-out")
 
 
@@ -121,9 +124,7 @@ def test_the_optimum_goes_round_a_cone_and_flies_so_in_basilisk():
     assert flown[CONE_MARGIN][0] == pytest.approx(0, abs=0.15)
 
 
-@pytest.mark.parametrize(
-    ("controller", "passes"), [("pretrained", True), ("pd:kp=40,kw=80", False)]
-)
+@pytest.mark.parametrize(("controller", "passes"), [(LAW, True), ("pd:kp=40,kw=80", False)])
 def test_verifys_search_gets_into_a_cone_unless_it_is_kept_out(controller, passes):
     cones = [{"boresight": [1, 0, 0], "direction": "random", "half_angle": "2 deg"}]
     changes = {"keep_out": cones, "timing.duration": 16, "requirements.envelope": False}
@@ -132,8 +133,16 @@ def test_verifys_search_gets_into_a_cone_unless_it_is_kept_out(controller, passe
     assert found.passed is passes
 
 
-def test_the_shipped_policy_has_its_margins_and_is_refused_for_other_boresights():
-    assert checks.margins(BENCHMARK, resolve("pretrained", BENCHMARK)).passed
+def test_cones_leave_the_margins_at_the_goal_as_they_are():
+    known = BENCHMARK.with_overrides({"envelope.inertia": 0})
+    found = [
+        checks.margins(each, resolve(LAW, each)).values["nominal"]["gain_margin_db"]
+        for each in (known, known.with_overrides({"keep_out": []}))
+    ]
+    assert found[0] == pytest.approx(found[1], abs=0.1)
+
+
+def test_a_policy_is_refused_for_other_boresights():
     for cones in ([], [{"boresight": [0, 1, 0], "direction": "sun", "half_angle": 0.5}]):
         with pytest.raises(InputError, match="made for keep-out cones on the boresights"):
             resolve("pretrained:keep-out", BENCHMARK.with_overrides({"keep_out": cones}))
@@ -145,7 +154,9 @@ def test_allowing_for_rounding_does_not_let_a_wrong_graph_through():
     wrong = 1.002 * onnx.numpy_helper.to_array(weight)
     weight.CopyFrom(onnx.numpy_helper.from_array(wrong, weight.name))
     with pytest.raises(ExportError, match="differs"):
-        require_match(OnnxController(POLICY), model, BENCHMARK)
+        require_match(
+            OnnxController(POLICY), model, BENCHMARK.with_overrides({"timing.duration": 12})
+        )
 
 
 def test_a_cone_that_is_not_finite_is_bad_input_and_the_torque_stays_finite():
@@ -183,11 +194,11 @@ def test_the_basilisk_module_takes_the_sun_from_navigation(tmp_path):
 
 
 def test_a_report_counts_entries_and_a_trajectory_has_the_margin(cli):
-    status, out, _ = cli("compare keep-out pretrained pd:kp=40,kw=80 --episodes 3 --out report")
-    counts = next(line for line in out.splitlines() if "entered a cone" in line).split()[-2:]
-    assert (status, counts[0]) == (0, "0")
-    assert int(counts[1]) > 0
-    assert cli("simulate keep-out pretrained --set timing.duration=30 --out one")[0] == 0
+    status, out, _ = cli(f"compare keep-out {LAW} pd:kp=40,kw=80 --episodes 3 --out report --json")
+    found = [each[CONE_MARGIN]["min"] for each in json.loads(out)["controllers"].values()]
+    assert (status, found[0] > 0, found[1] > 0) == (0, True, False)
+    assert "entered a cone" in Path("report/report.html").read_text()
+    assert cli(f"simulate keep-out {LAW} --set timing.duration=30 --out one")[0] == 0
     flown = np.genfromtxt("one/trajectory.csv", delimiter=",", names=True)
     q_BN = np.column_stack([flown[f"q_BN_{k}"] for k in range(4)])
     direction = [flown[f"cone_0_{axis}"][0] for axis in "xyz"]

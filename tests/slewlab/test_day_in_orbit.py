@@ -59,7 +59,9 @@ def test_from_a_tle_and_sites_to_passes_and_a_vizard_file(mine, tmp_path):
     with (tmp_path / "out" / "vizard.bin").open("rb") as file:
         while frame := parse_length_prefixed(kind, file):
             frames.append(frame)
-    assert [each.currentTime.simTimeElapsed / 1e9 for each in frames] == pytest.approx(flown.t)
+    assert [each.currentTime.simTimeElapsed / 1e9 for each in frames] == pytest.approx(
+        flown.t, abs=1e-8
+    )
     shown = Rotation.from_mrp([list(each.spacecraft[0].rotation) for each in frames])
     error = shown.inv() * Rotation.from_quat(flown.truth.q_BN, scalar_first=True)
     assert error.magnitude().max() < 1e-9

@@ -1,0 +1,74 @@
+"""A day in orbit: time on target, and the wheels' momentum with and without dumping."""
+
+import itertools
+import multiprocessing
+import resource
+import time
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+
+import slewlab
+from agents.evaluation.metrics import CONE_MARGIN, has_entered
+from agents.evaluation.rollout import closed_loop, score
+from benchmarks.flights import SEED, cell, fly, paired_gain, table
+from benchmarks.page import rewrite
+from bsk_envs.maths.draws import Draws
+from bsk_envs.world.episodes import World
+from slewlab.wording import number
+
+_CONTROLLERS = ("pretrained+monitor", "braking+monitor", "steering+monitor")
+
+
+def imager() -> str:
+    """Twenty orbits for each controller."""
+    flown = fly("imager", _CONTROLLERS, 20).metrics
+    rival = max((flown[name]["on_target_s"] for name in _CONTROLLERS[1:]), key=lambda x: x.mean())
+    names = ("on_target_s", "in_view_s", "targets_reached", "targets", "settling_s", "effort_nms")
+    rows = [
+        [
+            f"`{name}`",
+            paired_gain(m["on_target_s"], rival),
+            f"{has_entered(m).sum():.0f}, {number(m[CONE_MARGIN].min(), 2)}",
+            *(cell(m, each) for each in names),
+        ]
+        for name, m in flown.items()
+    ]
+    first = ["20 orbits", "on target, against the better law", "entered, least margin (°)"]
+    return table(rows, first, names)
+
+
+def _long_flight(hours: float, dumping: bool) -> list[str]:
+    law = slewlab.make_controller("braking", slewlab.load_scenario("imager"))
+    changes = {"timing.duration": 3600 * hours, "magnetorquers.dumping": dumping}
+    scenario, began = slewlab.load_scenario("imager", changes), time.process_time()
+    steps, momenta = scenario.timing.steps, []
+    world, craft = World(scenario, 1, "basilisk"), scenario.spacecraft
+
+    def sampled(instant: Any, step: int) -> Any:
+        if step and step % (steps // 4) == 0:
+            truth = instant.truth
+            whole = truth.wheel_speeds @ craft.wheel_momenta + truth.omega_BN_B @ world.inertia[0]
+            momenta.append(number(float(np.linalg.norm(whole)), 2))
+        return instant
+
+    instants = closed_loop(world, law, Draws.of_episodes(SEED, [0]), steps)
+    m = score(scenario, map(sampled, instants, itertools.count()), steps)
+    seconds, peak = time.process_time() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    label = f"{hours:g} h, dumping {'on' if dumping else 'off'}"
+    wheels = f"{m['peak_wheel_speed_percent'][0]:.0f} %"
+    return [label, wheels, ", ".join(momenta), f"{seconds / hours:.1f}", f"{peak / 1e3:.0f}"]
+
+
+def day() -> str:
+    """`braking` through a day, each flight in a process of its own."""
+    fresh = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, fresh, max_tasks_per_child=1) as pool:
+        rows = list(pool.map(_long_flight, (6, 24, 24), (True, True, False)))
+    header = ["flight", "fastest wheel", "momentum after each quarter (N·m·s)"]
+    return table(rows, [*header, "processor seconds an hour", "peak MB"])
+
+
+if __name__ == "__main__":
+    rewrite({section.__name__: section for section in (imager, day)})
