@@ -40,7 +40,10 @@ def read_sites(path: Path) -> list[Data]:
     sites: list[Data] = [{} for _ in table.lines]
     for column, name in enumerate(order):
         header = found[name][1]
-        for row, cell in enumerate(table.cells[column]):
+        cells = table.cells[column]
+        if name == "height" and not any(math.isnan(to_number(cell)) for cell in cells):
+            cells = list(map(str, table.numbers(column)))  # which tells 3,640 from 3,64
+        for row, cell in enumerate(cells):
             sites[row][name] = _value(table, row, name, cell.strip(), header)
     return sites
 
@@ -57,7 +60,9 @@ def _find_columns(line: Line) -> dict[str, tuple[int, re.Match[str]]]:
 def _value(table: Columns, row: int, name: str, cell: str, header: re.Match[str]) -> str | float:
     unit = header["unit"] or ""
     if name == "name":
-        return cell[:100]
+        if cell.casefold() in ("total", "sum", "average", "mean"):
+            raise table.fault(row, f"'{cell}' is no site; delete this row.")
+        return cell.replace("\u00a0", " ")[:100]
     if name == "height":
         try:
             number = to_number(cell or "0")

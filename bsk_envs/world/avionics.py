@@ -10,7 +10,7 @@ from bsk_envs.scenario.model import Scenario
 from bsk_envs.world.attitude_filter import AttitudeFilter
 
 _DUMPING_RATE = 4.0
-"""In mean motions: Avanzini and Giulietti's gain (2012) for an orbit over the magnetic poles."""
+"""In mean motions. Over the poles the field turns at twice that, and a higher gain adds little."""
 _MICROTESLA = 1e6
 
 

@@ -118,7 +118,8 @@ class Scene:
         q_RN, now = self._draw(rows, draws, sizes), np.zeros(len(rows))
         self._place_cones(rows, draws, sizes, q_RN)
         room = self._goal_room(self._reference, rows)
-        if self.starts_on_reference or "q_BN" in getattr(draws, "given", ()):
+        is_on_goal = self.starts_on_reference and not isinstance(draws, ChosenStarts)
+        if is_on_goal or "q_BN" in getattr(draws, "given", ()):
             return room
         at_start = margins(self._scenario, self.start[rows], self.cones(rows, now)).min(axis=1)
         return np.minimum(room, at_start - self._clearances[0])

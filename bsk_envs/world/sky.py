@@ -77,7 +77,7 @@ def require_room(scenario: Scenario) -> None:
         _require_clear(
             scenario, "the profile", t, load_profile(reference).sample(reference.start + t)[0]
         )
-    elif reference.is_timeline and not reference.randomise:
+    elif reference.kind in ("nadir", "timeline") and not reference.randomise:
         _require_clear_timeline(scenario)
     cones = placed_cones(scenario, np.zeros(1))[0]
     cones[:, 3] += cone_margin(scenario) * (cones[:, 3] > 0)
@@ -87,12 +87,14 @@ def require_room(scenario: Scenario) -> None:
 
 
 def _require_clear_timeline(scenario: Scenario) -> None:
-    """Its entries, from one place in the orbit. Drawn episodes are checked as they are drawn."""
+    """Its entries, unless an episode might draw a part of the orbit that is clear."""
     aims, duration = Aims(scenario), scenario.timing.duration
+    if not scenario.environment.is_fixed and duration * aims.orbit.mean_motion < 0.99 * math.tau:
+        return
     t = np.linspace(0, duration, int(duration / TIMELINE_STEP) + 2)
     entries = np.searchsorted(aims.times, t, side="right") - 1
     q_RN = aims.attitude(entries, aims.sites[entries], 0 * t, t)
-    _require_clear(scenario, "the timeline", t, q_RN, 0 * t)
+    _require_clear(scenario, "the reference", t, q_RN, 0 * t)
 
 
 def _require_clear(

@@ -18,8 +18,11 @@ _STEPS = 2_500
 def at_fixed_goal(scenario: Scenario) -> Scenario:
     """The scenario with the identity for its goal, or a rate command that ends at zero.
 
-    The identity may lie in a cone, so with cones a goal that is not stated is drawn.
+    The identity may lie in a cone, so with cones a goal that is not stated is drawn. A fixed
+    attitude may blind a tracker for good, so that has no outages.
     """
+    if scenario.sensors.tracker:
+        scenario = scenario.with_overrides({"sensors.tracker": None})
     if not scenario.reference.is_rate:
         kind = (
             "random" if scenario.keep_out and scenario.reference.kind != "identity" else "identity"

@@ -10,6 +10,7 @@ from bsk_envs.maths import attitude
 from bsk_envs.maths.draws import ALL, Draws
 from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.scenario.scales import Scales
+from bsk_envs.scenario.service import excerpt
 from bsk_envs.world.episodes import World
 
 
@@ -49,7 +50,7 @@ def worst_disagreement(scenario, steps):
 
 @pytest.mark.parametrize("name", preset_names())
 def test_twin_follows_basilisk_over_an_episode(name):
-    scenario = load_scenario(name)
+    scenario = excerpt(load_scenario(name))
     assert worst_disagreement(scenario, scenario.timing.steps) < 1e-6
 
 

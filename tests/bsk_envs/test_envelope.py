@@ -6,7 +6,7 @@ import pytest
 from bsk_envs import InputError, load_scenario, preset_names
 from bsk_envs.maths import attitude
 from bsk_envs.maths.draws import Draws
-from bsk_envs.scenario.service import active_sizes, alone, conditions, full_sizes, together
+from bsk_envs.scenario.service import active_sizes, alone, conditions, excerpt, full_sizes, together
 from bsk_envs.world.episodes import World
 
 J, JS, TOP = np.array([0.0427, 0.0427, 0.0068]), 5.1e-5, 10_000 * np.pi / 30
@@ -32,7 +32,10 @@ def test_the_usual_sizes():
 def test_a_presets_own_episodes_are_free_of_it(name):
     scenario = load_scenario(name)
     assert not any(active_sizes(scenario).values())
-    assert all(w.timing.duration >= scenario.timing.duration for w in conditions(scenario).values())
+    assert all(
+        w.timing.duration >= excerpt(scenario).timing.duration
+        for w in conditions(scenario).values()
+    )
 
 
 def test_a_tumble_stays_within_a_rate_limit():

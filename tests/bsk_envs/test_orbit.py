@@ -15,11 +15,13 @@ from bsk_envs.dynamics import earth
 from bsk_envs.dynamics.orbit import EARTH_MU, Orbit
 from bsk_envs.dynamics.situation import SITUATION
 from bsk_envs.dynamics.sun import sun_position
-from bsk_envs.maths.draws import ALL, Draws
+from bsk_envs.maths.draws import ALL, ChosenStarts, Draws
 from bsk_envs.references.generators import make_generator
 from bsk_envs.references.passes import find_passes
 from bsk_envs.scenario.effects import Environment
+from bsk_envs.scenario.service import excerpt
 from bsk_envs.scenario.sites import read_sites
+from bsk_envs.world.cones import margins
 from bsk_envs.world.scene import Scene
 
 # From Vallado, Crawford, Hujsak and Kelso, "Revisiting Spacetrack Report #3" (2006).
@@ -124,6 +126,12 @@ def test_sites_are_read_as_people_write_them(text, tmp_path):
     (site,) = read_sites(tmp_path / "sites.csv")
     assert site["name"] == "São Paulo"
     assert np.degrees([site["latitude"], site["longitude"]]) == pytest.approx([-23.55, -46.625])
+
+
+def test_a_height_may_have_a_thousands_mark_or_a_unit(tmp_path):
+    for cell, metres in (('"3,640"', 3640), ("3.64 km", 3640), ("1000 ft", 304.8)):
+        (tmp_path / "sites.csv").write_text(f"name,lat,lon,height\nLa Paz,-16.5,-68.15,{cell}\n")
+        assert read_sites(tmp_path / "sites.csv")[0]["height"] == pytest.approx(metres)
 
 
 @pytest.mark.parametrize("row", ["A,123.4,5", "A,,5", "A,10 E,5", "A,10°70',5", "A,-10 S,5"])
@@ -232,6 +240,25 @@ def test_a_timeline_changes_at_its_times():
     pointing = Rotation.from_quat(q_RN, scalar_first=True).apply([1, 0, 0])
     np.testing.assert_allclose(pointing, sun / np.linalg.norm(sun), atol=1e-4)
     np.testing.assert_array_equal(np.concatenate(sampled(changes, 20)[1:]), [0.5] * 4 + [0] * 6)
+
+
+def test_a_timeline_into_a_cone_is_refused_but_the_earth_may_hide_the_sun():
+    with pytest.raises(InputError, match=r"camera\): the reference puts the boresight 45° inside"):
+        Scene(load_scenario("imager", {"reference.timeline": [{"point": "sun"}]}), 1)
+    scenario = load_scenario("imager", {"reference.kind": "nadir"})
+    (scene := Scene(scenario, 1)).reset(ALL, ONE)
+    t = np.arange(0.0, 5677, 10)
+    *_, cones, orbit = scene.sample(np.zeros(len(t), int), t)
+    assert 0.25 < np.mean(cones[:, 3] == 0) < 0.4
+    assert (cones[SITUATION.split(orbit).sunlit[:, 0] > 0, 3] > 0).all()
+
+
+def test_a_search_counts_no_start_in_a_cone():
+    scenario, draws = excerpt(load_scenario("imager")), Draws.of_episodes(0, range(100))
+    chosen = ChosenStarts(draws.keys, draws.direction("q", 4), np.zeros((100, 3, 3)))
+    (scene := Scene(scenario, 100)).reset(ALL, chosen)
+    found = margins(scenario, scene.start, scene.cones(ALL, np.zeros(100)))
+    assert found[scene.is_clear].min() > 0
 
 
 def test_clusters_lie_in_daylight_beside_the_track_whatever_the_batch():
