@@ -12,6 +12,7 @@ from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.fidelity import on_twin
 from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.service import excerpt
 from bsk_envs.world.episodes import World
 from bsk_envs.world.measurement import Measurement
 
@@ -26,6 +27,7 @@ def check_flight(
 ) -> Iterator[Instant]:
     """Episodes of at most 1,000 steps that exercise a controller."""
     scenario = on_twin(scenario) if backend == "twin" else scenario
+    scenario = scenario if scenario.reference.randomise else excerpt(scenario)
     if scenario.reference.kind == "file":  # the profile need not travel with the policy
         duration = _STEPS * scenario.timing.control_period
         scenario = scenario.with_overrides({"reference.kind": "squad", "timing.duration": duration})
@@ -48,8 +50,8 @@ def mismatch(
     an observer that feeds back its own command is no longer held by the loop, and would magnify
     rounding without bound.
 
-    With cones, a torque can hang on the last digits: where two ways round tie, or the filter just
-    begins to brake. There the spread of the `rounded_answers` is taken off the difference.
+    A torque can hang on the last digits: while the inertia is first fitted, where two ways round a
+    cone tie, or as its filter begins to brake. So the spread of `rounded_answers` does not count.
     """
     limits, worst = TorqueLimits(scenario.spacecraft), 0.0
     state = own_state = np.zeros((episodes, original.state_size))
@@ -61,7 +63,7 @@ def mismatch(
         answers = limits.limit(torque), limits.limit(delayed)
         gaps = np.abs((np.array(answers) - instant.torque) / limits.per_axis).max(axis=0)
         rows = np.flatnonzero(gaps.max(axis=1) > _NEGLIGIBLE)
-        if scenario.keep_out and len(rows):
+        if len(rows):
             steps = [(m.map(itemgetter(rows)), s[rows]) for m, s in [(measured, state), *earlier]]
             gaps[rows] = np.maximum(gaps[rows] - _spread(original, steps) / limits.per_axis, 0)
         earlier = [(measured, state)]

@@ -203,7 +203,7 @@ def test_the_pyramid_turns_about_every_axis_with_a_wheel_dead(backend, axis):
 @pytest.mark.parametrize("name", ["innocube", "cubesat6u-squad", "envisat-flex", "pyramid-rate"])
 def test_high_fidelity_flies_in_basilisk_and_trains_on_the_twin(name):
     high = at_fidelity(load_scenario(name), "high")
-    with pytest.raises(InputError, match="gravity_gradient: the twin does not model"):
+    with pytest.raises(InputError, match="drag_area: the twin does not model"):
         World(high, 1, "twin")
     for scenario, backend in (
         (high, "basilisk"),
