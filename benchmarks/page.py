@@ -24,7 +24,7 @@ def chosen(scenarios: Iterable[str]) -> list[str]:
 
 
 def rewrite(sections: Mapping[str, Callable[[], str]]) -> None:
-    """Measure the sections named on the command line, or all, and put each between its marks."""
+    """Measure the sections named on the command line, or all, and put each between any marks."""
     parser = argparse.ArgumentParser()
     parser.add_argument("section", nargs="*", help=", ".join(sections))
     parser.add_argument("--scenario", nargs="+", default=[], help="measure only these rows")
@@ -36,6 +36,8 @@ def rewrite(sections: Mapping[str, Callable[[], str]]) -> None:
     for name in names:
         text = sections[name]()
         print(f"{name}\n\n{text}\n", flush=True)
+        if f"<!-- {name} -->" not in PAGE.read_text("utf-8"):
+            continue
         with filelock.FileLock(WORK / ".lock"):
             before, old, after = re.split(
                 rf"(?s)(?<=<!-- {name} -->)(.*?)(?=<!-- end -->)", PAGE.read_text("utf-8")

@@ -27,7 +27,7 @@ class Lookahead:
             return self._sample(rows, np.multiply(steps, self._period))
         if not 0 <= step - self._first < self._count:
             self._first, self._count = step, min(_MOST_ROWS // size, _MOST_STEPS)
-            t = np.repeat(np.arange(step, step + self._count), size) * self._period
+            t = np.multiply(np.repeat(np.arange(step, step + self._count), size), self._period)
             found = self._sample(np.tile(np.arange(size), self._count), t)
             self._block = [each.reshape(self._count, size, each.shape[1]) for each in found]
         return tuple(each[step - self._first].copy() for each in self._block)
