@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from slewlab.controllers import make_controller
     from slewlab.demonstration import demo
     from slewlab.exporting import export
+    from slewlab.fitting.fit import fit
     from slewlab.reports import plots, tables
     from slewlab.simulation import simulate
     from slewlab.studies.runner import list_jobs, study
@@ -31,6 +32,7 @@ __all__ = [
     "compare",
     "demo",
     "export",
+    "fit",
     "from_sb3",
     "list_jobs",
     "list_scenarios",
@@ -60,6 +62,7 @@ _HOMES = {
     "slewlab.controllers": ("make_controller",),
     "slewlab.demonstration": ("demo",),
     "slewlab.exporting": ("export",),
+    "slewlab.fitting.fit": ("fit",),
     "slewlab.simulation": ("simulate",),
     "slewlab.training": ("resume", "train"),
     "slewlab.studies.runner": ("list_jobs", "study"),

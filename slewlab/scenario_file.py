@@ -70,8 +70,12 @@ def scenario_text(scenario: Scenario) -> str:
     if np.array_equal(inertia, np.diag(np.diag(inertia))):
         data["spacecraft"]["inertia"] = np.diag(inertia).tolist()
     order = list(Scenario.model_fields)
-    text = _HEADER + _table(dict(sorted(data.items(), key=lambda item: order.index(item[0]))), ())
-    return re.sub(r"\n{3,}", "\n\n", text)
+    return _HEADER + tables_text(dict(sorted(data.items(), key=lambda item: order.index(item[0]))))
+
+
+def tables_text(data: dict[str, Any]) -> str:
+    """Any part of a scenario as TOML, with its notes and in an engineer's units."""
+    return re.sub(r"\n{3,}", "\n\n", _table(data, ()))
 
 
 def _table(table: dict[str, Any], path: tuple[str, ...]) -> str:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from agents.runs.run_folder import RunFolder
     from slewlab.comparison import Comparison
     from slewlab.exporting import Export
+    from slewlab.fitting.result import Fit
     from slewlab.verification.verify import Verification
 
 _LOG_SECONDS = 15
@@ -115,6 +116,14 @@ def show_export(result: "Export") -> None:
     """Print what was written, how well it matches, and what it costs a microcontroller."""
     print("Wrote", ", ".join(map(str, (result.onnx, *result.c_files))))
     print(*tables.export_notes(result), sep="\n")
+
+
+def show_fit(result: "Fit") -> None:
+    """Print the values, what was dropped and inferred, and how well the fit predicts."""
+    from slewlab.reports import fit
+
+    show_table(fit.estimates_table(result), "left")
+    print(*result.notes, fit.SCALE, fit.prediction_note(result), result.verdict, sep="\n")
 
 
 def show_verification(result: "Verification") -> None:

@@ -47,15 +47,19 @@ class Columns:
         """An error that names a row's line."""
         return InputError(f"{self.source}, line {self.lines[row]}: {message}")
 
-    def numbers(self, column: int) -> NDArray[np.float64]:
-        """A column of finite numbers, with decimal points or commas."""
+    def numbers_or_nan(self, column: int) -> NDArray[np.float64]:
+        """A column of numbers, with decimal points or commas, and NaN where there is none."""
         cells = self.cells[column]
         if mark := self._thousands_mark(column):
             cells = [cell.replace(mark, "") for cell in cells]
         try:
-            values = np.array(cells, float)
+            return np.array(cells, float)
         except ValueError:
-            values = np.array([to_number(cell) for cell in cells], float)
+            return np.array([to_number(cell) for cell in cells], float)
+
+    def numbers(self, column: int) -> NDArray[np.float64]:
+        """A column of finite numbers."""
+        cells, values = self.cells[column], self.numbers_or_nan(column)
         if not np.isfinite(values).all():
             row = int(np.isfinite(values).argmin())
             found = f"'{cells[row]:.40}'" if cells[row].strip() else "an empty cell"

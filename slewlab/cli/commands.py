@@ -22,6 +22,7 @@ from slewlab.cli.options import (
     Seed,
     Set,
     Workers,
+    by_channel,
     fail,
     helped,
     with_profile,
@@ -77,6 +78,51 @@ def new(
     """Start a scenario file for your own spacecraft."""
     path = slewlab.new_scenario(file, like)
     print(f"Wrote {path}. Edit it, then try: slewlab compare {path} braking --envelope")
+
+
+@app.command(sort_key=2.5)
+def fit(
+    scenario: Annotated[str, helped("The first guess: a preset's name or a TOML file.")],
+    /,
+    *files: Annotated[Path, helped("Tables to be joined by time, or folders of passes.")],
+    out: Annotated[Path, helped("The folder for scenario.toml and report.html.")],
+    columns: Annotated[
+        list[str] | None,
+        helped(
+            "Name columns, as rates=A,B,C; or time, wheels, attitude, commands or torque.",
+            **REPEATED,
+        ),
+    ] = None,
+    unit: Annotated[
+        list[str] | None, helped("State a unit, as wheels=rpm. Repeatable.", **REPEATED)
+    ] = None,
+    leave_out: Annotated[
+        list[Path] | None, helped("A pass to check the fit on, and not to fit.", **REPEATED)
+    ] = None,
+    force: Annotated[bool, helped("Replace another scenario.toml.")] = False,
+    overrides: Set = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fit a scenario's spacecraft to its telemetry."""
+    from slewlab import terminal
+
+    named = {channel: x.split(",") for channel, x in by_channel("--columns", columns).items()}
+    result = slewlab.fit(
+        scenario,
+        files,
+        out,
+        columns=named,
+        units=by_channel("--unit", unit),
+        leave_out=leave_out or (),
+        overrides=overrides or (),
+        force=force,
+    )
+    if as_json:
+        print(json.dumps(result.summary(), indent=2))
+        return
+    terminal.show_fit(result)
+    print(f"Wrote {out / 'scenario.toml'}")
+    terminal.show_report_path(out)
 
 
 @app.command(sort_key=3)

@@ -35,6 +35,12 @@ def read_times(table: Columns, heading: str = "") -> Times:
     return times, basis.origin
 
 
+def with_dates_joined(table: Columns) -> Columns:
+    """The table with its first two columns, a date and a clock, as one."""
+    stamps = [f"{date} {clock}" for date, clock in zip(*table.cells[:2], strict=True)]
+    return replace(table, cells=[stamps, *table.cells[2:]])
+
+
 def read_clock(
     table: Columns, basis: Basis, heading: str = "", unit: float | None = None
 ) -> tuple[Floats, Basis]:

@@ -3,10 +3,10 @@
 import itertools
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
-TIME = re.compile(r"time|zeit|epoch|date|utc|elapsed|nanos|\b(t|s|secs?|seconds|m?jd|met|ts)\b")
+_TIME = re.compile(r"time|zeit|epoch|date|utc|elapsed|nanos|\b(t|s|secs?|seconds|m?jd|met|ts)\b")
 _AXES = ("123", "012", "xyz")
 _CELLS = [[a + b for a, b in itertools.product(axes, axes)] for axes in _AXES]
 _FORMS: dict[str, tuple[str, str, Sequence[Sequence[str]]]] = {
@@ -35,6 +35,16 @@ def words(heading: str) -> str:
     """A heading in lower case, without its unit or punctuation."""
     bare = re.sub(r"[(\[][^\d\])]*[)\]]", " ", heading.lower())
     return " ".join(re.findall(r"[^\W_]+", bare))
+
+
+def time_columns(headings: Sequence[str], taken: Container[int]) -> list[int]:
+    """The time's column among those not taken, or a date's and a clock's. None if it is unclear."""
+    names = [words(each) for each in headings]
+    if "date" in names and "time" in names:
+        return [names.index("date"), names.index("time")]
+    others = [index for index, name in enumerate(names) if index not in taken and name]
+    times = [index for index in others if _TIME.search(names[index])]
+    return times[:1] or others * (len(others) == 1)
 
 
 def attitude_groups(headings: Sequence[str], only: str | None = None) -> dict[str, Group]:

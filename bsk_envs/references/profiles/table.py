@@ -9,8 +9,8 @@ import numpy as np
 
 from bsk_envs.references.profiles import forms
 from bsk_envs.references.profiles.basis import Basis
-from bsk_envs.references.profiles.clock import read_clock
-from bsk_envs.references.profiles.headings import TIME, Group, attitude_groups, words
+from bsk_envs.references.profiles.clock import read_clock, with_dates_joined
+from bsk_envs.references.profiles.headings import Group, attitude_groups, time_columns
 from bsk_envs.references.profiles.profile import Profile
 from bsk_envs.references.profiles.time_units import SECONDS_PER
 from bsk_envs.scenario.task import Reference
@@ -56,8 +56,7 @@ def read_table(
         for index, unit in zip(wanted, table.units or [""] * len(wanted), strict=True)
     ]
     if len(layout.time) == 2:
-        stamps = [f"{date} {clock}" for date, clock in zip(*table.cells[:2], strict=True)]
-        table, headings = replace(table, cells=[stamps, *table.cells[2:]]), headings[1:]
+        table, headings = with_dates_joined(table), headings[1:]
     if options.time_unit:
         require_known("reference.time_unit", options.time_unit.lower(), SECONDS_PER)
     system = next(
@@ -184,11 +183,7 @@ def _as_headed(line: Line, source: str, form: str | None) -> _Layout | None:
             f"{source}, line {line.number}: several {kind}s ({', '.join(groups)}). Name the "
             "time column and one of them with --set 'reference.columns=[...]'."
         )
-    group, names = (*flown, *groups.values())[0], [words(cell) for cell in line.cells]
-    if "date" in names and "time" in names:
-        return _Layout(line, [names.index("date"), names.index("time")], group)
-    others = [index for index, name in enumerate(names) if index not in group.columns and name]
-    times = [index for index in others if TIME.search(names[index])] or others
-    if len(others) != 1 and times is others:
+    group = (*flown, *groups.values())[0]
+    if not (time := time_columns(line.cells, group.columns)):
         raise InputError(f"{source}, line {line.number}: no time column; head one 't' or 'time'.")
-    return _Layout(line, times[:1], group)
+    return _Layout(line, time, group)

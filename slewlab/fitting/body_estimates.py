@@ -1,0 +1,105 @@
+"""The body's fit as named estimates, with the manoeuvre that would tell each that it could not."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.scenario.model import Scenario
+from slewlab.fitting import unknowns as part
+from slewlab.fitting.body import BodyFit
+from slewlab.fitting.estimate import Estimate, Estimates
+from slewlab.fitting.kinematics import Kinematics
+from slewlab.fitting.motion import HORIZON, Body
+
+_TILT = "Slew about all three axes with momentum stored, and with each wheel at several speeds."
+_BIAS = "Add the attitude to the telemetry, and hold still for some minutes."
+_HOLD = "Hold still for some minutes."
+
+
+def fitted_body(fit: BodyFit) -> Body:
+    """With an inertia that a spacecraft can have."""
+    craft, body = fit.unknowns.spacecraft, fit.body
+    moving = fit.unknowns.axes(fit.x).T @ body.wheel_momenta + craft.coupling.T @ craft.coupling
+    return replace(body, inertia=part.physical(body.inertia, moving))
+
+
+def body_estimates(scenario: Scenario, fit: BodyFit, kinematics: Kinematics | None) -> Estimates:
+    """Of the inertia, the wheels' axes, the sensors and the outside torque."""
+    return (
+        _inertia(scenario, fit) | _tilts(fit) | _sensors(scenario, fit, kinematics) | _torques(fit)
+    )
+
+
+def _inertia(scenario: Scenario, fit: BodyFit) -> Estimates:
+    def values(inertia: Floats) -> Floats:
+        return np.append(np.linalg.eigvalsh(inertia), [inertia[each] for each in part.ENTRIES])
+
+    guess, found = values(scenario.spacecraft.inertia_matrix), values(fitted_body(fit).inertia)
+    reach = fit.reach(lambda x: values(fit.unknowns.inertia(x)))
+    names = [f"moment_{k}" for k in (1, 2, 3)]
+    names += [f"inertia_{'xyz'[i]}{'xyz'[j]}" for i, j in part.ENTRIES]
+    advice = ["Slew about all three axes."] * 3 + [
+        f"Speed up and slow down about {'xyz'[i]}{(' and about ' + 'xyz'[j]) * (i != j)}."
+        for i, j in part.ENTRIES
+    ]
+    is_told = [fit.is_told[:6].all()] * 3 + list(fit.is_told[:6])
+    return {
+        name: Estimate.told(guess[k], found[k], reach[k])
+        if is_told[k]
+        else Estimate(float(guess[k]), float(found[k]), None, advice[k])
+        for k, name in enumerate(names)
+    }
+
+
+def _tilts(fit: BodyFit) -> Estimates:
+    tilts = part.TILT * np.linalg.norm(fit.x[part.TILTS].reshape(-1, 2), axis=1)
+    reach = part.TILT * np.linalg.norm(fit.reach(lambda x: x[part.TILTS]).reshape(-1, 2), axis=1)
+    return {
+        f"wheel_{k}_tilt": Estimate.told(0, tilts[k], reach[k], least=0)
+        if is_told
+        else Estimate.untold(0, _TILT)
+        for k, is_told in enumerate(fit.is_told[part.TILTS][::2])
+    }
+
+
+def _vector(name: str, fit: BodyFit, group: slice, advice: str) -> Estimates:
+    unit = fit.unknowns.bias_size if group == part.BIAS else fit.unknowns.disturbance_size
+    values, reach = getattr(fit.body, name), unit * fit.reach(lambda x: x[group])
+    return {
+        f"{name}_{axis}": Estimate.told(0, values[k], reach[k])
+        if fit.is_told[group][k]
+        else Estimate.untold(0, advice)
+        for k, axis in enumerate("xyz")
+    }
+
+
+def _sensors(scenario: Scenario, fit: BodyFit, kinematics: Kinematics | None) -> Estimates:
+    stated, sizes, reaches = scenario.sensors, fit.variances, fit.variance_reaches
+    found = _vector("gyro_bias", fit, part.BIAS, _BIAS)
+    found["gyro_noise"] = Estimate.of_variance(stated.gyro_noise, sizes.gyro, reaches.gyro)
+    found["wheel_speed_noise"] = Estimate.of_variance(0, sizes.tachometer, reaches.tachometer)
+    if not fit.is_told[part.MOMENTS].any():  # the residuals then hold more than noise
+        advice = "Slew, and then hold still."
+        found |= {x: Estimate.untold(found[x].guess, advice) for x in found if "noise" in x}
+    found["attitude_noise"] = Estimate.untold(stated.attitude_noise, _BIAS)
+    if kinematics:
+        variance = kinematics.noise_variance, kinematics.noise_reach
+        found["attitude_noise"] = Estimate.of_variance(stated.attitude_noise, *variance)
+    lag = fit.unknowns.step * fit.reach(lambda x: x[part.LAG])[0]
+    is_told = fit.is_told[part.LAG][0]
+    return found | {
+        "wheel_speed_lag": Estimate.told(0, fit.body.wheel_lag, lag)
+        if is_told
+        else Estimate.untold(0, "Slew with steps of torque.")
+    }
+
+
+def _torques(fit: BodyFit) -> Estimates:
+    """The steady one, and the size of the rest as its mean over the horizon."""
+    weights = np.diag(fit.body.inertia) ** 2 / HORIZON
+    size, reach = (weights @ each[2:5] for each in (fit.variances, fit.variance_reaches))
+    varying = Estimate.of_variance(0, size, reach)
+    return _vector("disturbance", fit, part.DISTURBANCE, _HOLD) | {
+        "varying_torque": varying if fit.is_told[part.MOMENTS].all() else Estimate.untold(0, _HOLD)
+    }

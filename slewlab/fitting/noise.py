@@ -1,0 +1,150 @@
+"""The covariance of the intervals' residuals, and the sizes of noise that explain it best.
+
+A sample's error ends one interval and starts the next, so the covariance is block tridiagonal.
+Whitening by its Cholesky factor does what a Kalman filter would, for all intervals at once.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize
+
+from bsk_envs.maths.arrays import Floats
+from slewlab.fitting.estimate import robust_deviation, slopes, sums_by_block
+from slewlab.fitting.motion import Body, Motion
+from slewlab.fitting.samples import PIECES, Indices
+
+OUTLIER = 4.5
+"""In deviations. An interval that is further off gets a variance of its own."""
+_FINEST = 1e-7
+"""No rate [rad/s] is trusted further than this, even from a simulation."""
+_LEAST_SHARE = 1e-4
+"""Nor is a change of rate, past this share of it."""
+
+
+class Variances(NamedTuple):
+    """The squared size of each source of error."""
+
+    gyro: float
+    tachometer: float
+    drift_x: float
+    """Of the rate in a second, from torques that come and go."""
+    drift_y: float
+    drift_z: float
+    unseen: float
+    """The share of `Samples.roughness` by which the wheels stray between samples."""
+    relative: float
+    """The share of an interval's change of rate that the model misses."""
+
+
+class Noise:
+    """Linearised about one body. With no `variances`, it begins from the residuals' size."""
+
+    def __init__(self, motion: Motion, body: Body, variances: Variances | None) -> None:
+        self._rows, self._blocks = motion.rows, motion.samples.blocks[motion.rows]
+        self._residuals = motion.residuals(body)
+        self._rounding, self._sources, self._carry = _covariances(motion, body)
+        self._usual = np.array(_first_sizes(motion, body, self._residuals))
+        self.variances = variances or Variances(*self._usual)
+        self._set(self.variances)
+
+    def refit(self) -> None:
+        """Take the most likely variances."""
+        usual = self._usual
+        start = np.log(np.array(self.variances) / usual).clip(-6, 6)
+        found = optimize.minimize(
+            lambda x: self._surprise(usual * np.exp(x)).mean(),
+            start,
+            method="L-BFGS-B",
+            bounds=[(-18, 12)] * len(start),
+            options={"maxiter": 40, "ftol": 1e-6, "eps": 1e-6},
+        )
+        self._set(Variances(*(usual * np.exp(found.x))))
+
+    def deviations(self) -> Variances:
+        """Of each variance's estimate, from how much each interval and each stretch says of it."""
+        now, usual = np.array(self.variances), np.maximum(self._usual, self.variances)
+        scores = slopes(lambda x: self._surprise(now + usual * x), np.zeros(len(now)))
+        scores = scores.reshape(-1, 3, len(now)).sum(axis=1)
+        inverse = np.linalg.inv(scores.T @ scores + 1e-3 * np.eye(len(now)))
+        shifts = sums_by_block(scores - scores.mean(axis=0), self._blocks) @ inverse
+        spread = np.maximum(np.diag(inverse), (shifts**2).sum(axis=0))
+        return Variances(*(usual * np.sqrt(spread)))
+
+    def whiten(self, residuals: Floats) -> Floats:
+        """Rows of residuals as one vector of independent numbers of unit size."""
+        return _solved(self._factor, residuals)
+
+    def spikes(self) -> Indices:
+        """The samples at which a large error comes, and goes again."""
+        coming = (self._carry[1:] @ self._residuals[:-1, :, None])[..., 0]
+        going = self._residuals[1:]
+        left, size = (np.linalg.norm(each, axis=1) for each in (coming + going, going))
+        is_pair = self.is_outlier[:-1] & self.is_outlier[1:] & (np.diff(self._rows) == 1)
+        return self._rows[1:][is_pair & (left < size / 2)]
+
+    def _set(self, variances: Variances) -> None:
+        self.variances = variances
+        expected = (self._rounding[0] + variances @ self._sources[:, 0]).reshape(-1, 3)
+        self.is_outlier = (self._residuals**2 > OUTLIER**2 * expected).any(axis=1)
+        self._own = np.repeat(self.is_outlier * 4 * (self._residuals**2).sum(axis=1), 3)
+        self._factor = self._cholesky(np.array(variances))
+
+    def _cholesky(self, variances: Floats) -> Floats:
+        bands = self._rounding + np.tensordot(variances, self._sources, 1)
+        bands[0] = bands[0] * (1 + 1e-9) + self._own
+        return linalg.cholesky_banded(bands, lower=True, check_finite=False)
+
+    def _surprise(self, variances: Floats) -> Floats:
+        """Each residual's part of the negative log-likelihood."""
+        factor = self._cholesky(variances)
+        return _solved(factor, self._residuals) ** 2 / 2 + np.log(factor[0])
+
+
+def _solved(factor: Floats, residuals: Floats) -> Floats:
+    return linalg.lapack.dtbtrs(factor, residuals.reshape(-1, 1), uplo="L")[0][:, 0]
+
+
+def _first_sizes(motion: Motion, body: Body, residuals: Floats) -> Variances:
+    typical = np.maximum(robust_deviation(residuals), _FINEST) ** 2 / 4
+    per_speed = np.linalg.norm(body.wheel_momenta @ np.linalg.inv(body.inertia), axis=0)
+    drift = typical / np.median(motion.samples.steps[motion.rows])
+    return Variances(typical.min(), (typical / per_speed**2).min(), *drift, 0.3, 1e-4)  # type: ignore[call-arg]
+
+
+def _covariances(motion: Motion, body: Body) -> tuple[Floats, Floats, Floats]:
+    """Rounding's and each source's, as lower bands; and how an interval carries an error on."""
+    samples, rows, momenta = motion.samples, motion.rows, body.wheel_momenta.T
+    start, count, eye = samples.omega[rows], len(rows), np.eye(3)
+    shares, unit = np.linspace(0, 1, PIECES + 1)[:, None], np.trace(body.inertia) / 3
+
+    def by_wheels(shape: Floats) -> Floats:
+        found = slopes(lambda x: motion.ends(body, start, unit * shape * x).ravel(), np.zeros(3))
+        return found.reshape(count, 3, 3) @ momenta / unit
+
+    carry = slopes(lambda x: motion.ends(body, start + x).ravel(), np.zeros(3)).reshape(-1, 3, 3)
+    at_start = -np.concatenate([carry, by_wheels(1 - shares)], axis=2)
+    at_end = np.concatenate([np.broadcast_to(eye, carry.shape), -by_wheels(shares)], axis=2)
+    is_next = (np.diff(rows) == 1)[:, None, None]
+
+    def of_samples(variances: Floats) -> Floats:
+        first, last = (np.broadcast_to(variances, samples.errors.shape)[rows + k] for k in (0, 1))
+        own = (at_start * first[:, None]) @ at_start.mT + (at_end * last[:, None]) @ at_end.mT
+        return _bands(own, is_next * (at_start * first[:, None])[1:] @ at_end[:-1].mT)
+
+    is_gyro = np.arange(samples.errors.shape[1]) < 3
+    steps = samples.steps[rows, None, None]
+    straying = by_wheels(4 * shares * (1 - shares)) * samples.roughness[rows, None]
+    change = _bands(eye * ((motion.ends(body, start) - start) ** 2).sum(axis=1)[:, None, None])
+    drifts = [_bands(steps * np.diag(axis)) for axis in eye]
+    sources = [of_samples(1.0 * is_gyro), of_samples(1.0 * ~is_gyro), *drifts]
+    rounding = of_samples(samples.errors**2 + is_gyro * _FINEST**2) + _LEAST_SHARE**2 * change
+    return rounding, np.array([*sources, _bands(straying @ straying.mT), change]), carry
+
+
+def _bands(diagonal: Floats, beneath: Floats | None = None) -> Floats:
+    """3×3 blocks in the layout of `scipy.linalg.cholesky_banded`."""
+    columns = np.concatenate([diagonal, np.zeros((len(diagonal), 5, 3))], axis=1)
+    if beneath is not None:
+        columns[:-1, 3:6] = beneath
+    return np.array([columns[:, np.arange(3) + k, np.arange(3)].ravel() for k in range(6)])

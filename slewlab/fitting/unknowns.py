@@ -1,0 +1,99 @@
+"""The body's unknowns as one vector, in units of how far each may be from the first guess."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.scenario.inertia import within_triangle
+from bsk_envs.scenario.spacecraft import Spacecraft
+from slewlab.fitting.motion import Body
+
+ENTRIES = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
+MOMENTS, PRODUCTS, BIAS, DISTURBANCE, LAG, TILTS = (
+    slice(*ends) for ends in itertools.pairwise((0, 3, 6, 9, 12, 13, None))
+)
+TILT = math.radians(3)
+_PRODUCT = 0.3
+"""As a share of its two moments' geometric mean. A moment's unit is a factor of e."""
+BIAS_SIZE = math.radians(0.2)
+_DISTURBANCE = 0.05
+"""As a share of the weakest wheel's top torque."""
+_LIGHTEST = 1e-3
+"""The least principal moment, as a share of the greatest."""
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """Zero is the first guess with its inertia times `scale`. `step` [s] is the lag's unit."""
+
+    spacecraft: Spacecraft
+    scale: float
+    step: float
+    bias: Floats
+    """What the attitude has shown of the gyro's bias [rad/s], and its deviation."""
+    bias_size: Floats
+
+    @property
+    def size(self) -> int:
+        """Two for each wheel's tilt, and the rest."""
+        return TILTS.start + 2 * len(self.spacecraft.wheels)
+
+    @property
+    def first_guess(self) -> Floats:
+        """The vector whose inertia is the first guess's own."""
+        x, guess = np.zeros(self.size), self.spacecraft.inertia_matrix
+        x[MOMENTS] = -math.log(self.scale)
+        x[PRODUCTS] = [guess[entry] * (1 - self.scale) for entry in ENTRIES[3:]] / self._products
+        return x
+
+    @property
+    def disturbance_size(self) -> float:
+        """The unit of the steady torque [N·m]."""
+        return _DISTURBANCE * float(self.spacecraft.wheel_values("max_torque").min())
+
+    @property
+    def _products(self) -> Floats:
+        moments = self.scale * np.diag(self.spacecraft.inertia_matrix)
+        return _PRODUCT * np.sqrt([moments[i] * moments[j] for i, j in ENTRIES[3:]])
+
+    def inertia(self, x: Floats) -> Floats:
+        """J [kg·m²], which may not be one that a body could have."""
+        inertia = self.scale * self.spacecraft.inertia_matrix
+        inertia[np.diag_indices(3)] *= np.exp(x[MOMENTS].clip(-20, 20))
+        for (i, j), change in zip(ENTRIES[3:], x[PRODUCTS] * self._products, strict=True):
+            inertia[i, j] = inertia[j, i] = inertia[i, j] + change
+        return inertia
+
+    def axes(self, x: Floats) -> Floats:
+        """The wheels' spin axes, a row for each."""
+        axes = self.spacecraft.wheel_axes
+        across = np.linalg.svd(axes[:, None])[2][:, 1:]
+        tilted = axes + TILT * (x[TILTS].reshape(-1, 1, 2) @ across)[:, 0]
+        return tilted / np.linalg.norm(tilted, axis=1, keepdims=True)
+
+    def body(self, x: Floats) -> Body:
+        """What to fly."""
+        moments, axes = np.linalg.eigh(self.inertia(x))
+        return Body(
+            inertia=axes * np.maximum(moments, _LIGHTEST * moments[2]) @ axes.T,
+            wheel_momenta=self.spacecraft.wheel_values("inertia")[:, None] * self.axes(x),
+            gyro_bias=self.bias + self.bias_size * x[BIAS],
+            disturbance=self.disturbance_size * x[DISTURBANCE],
+            wheel_lag=self.step * float(x[LAG][0]),
+        )
+
+
+def physical(inertia: Floats, moving: Floats) -> Floats:
+    """The inertia, with its moments within the triangle inequality and above what moves in it."""
+    for _ in range(2):
+        shares, axes = linalg.eigh(moving, inertia + 1e-12 * np.trace(inertia) * np.eye(3))
+        excess = np.maximum(shares / 0.99 - 1, 0)
+        inertia = inertia + (inertia @ axes * excess) @ (inertia @ axes).T
+        moments, axes = np.linalg.eigh(inertia)
+        if 2 * moments[2] > moments.sum():
+            inertia = axes * within_triangle(moments[None])[0] * [1, 1, 1 - 1e-5] @ axes.T
+    return (inertia + inertia.T) / 2

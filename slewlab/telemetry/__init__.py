@@ -1,0 +1,1 @@
+"""A spacecraft's telemetry, from the files as they were exported to passes in SI."""

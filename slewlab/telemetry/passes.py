@@ -1,0 +1,225 @@
+"""Files and folders joined by time into passes."""
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import Akima1DInterpolator
+
+from bsk_envs.maths.arrays import Floats
+from bsk_envs.scenario.limits import Allocation
+from bsk_envs.scenario.spacecraft import Spacecraft
+from bsk_envs.support.errors import InputError
+from bsk_envs.support.files import require_inside
+from slewlab.telemetry.tables import NoTelemetryError, Reading, Series, read_table
+
+MAX_FILES = 2000
+MAX_SAMPLES = 1_000_000
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+LONGEST_GAP = 8.5
+"""In usual steps. Nothing is interpolated or predicted across a longer one."""
+_FEWEST_ROWS = 5
+
+
+class Signal(NamedTuple):
+    """Rows of a channel at times [s], and the deviation that rounding and joining leave in each."""
+
+    t: Floats
+    values: Floats
+    error: Floats
+
+
+@dataclass(frozen=True)
+class Pass:
+    """In SI, from time 0. Rates and wheels share their times; commands are motor torques."""
+
+    name: str
+    rates: Signal
+    wheels: Signal
+    attitude: Signal | None = None
+    commands: Signal | None = None
+
+
+@dataclass(frozen=True)
+class Telemetry:
+    """The passes, the files that they came from, and what was dropped or inferred on the way."""
+
+    passes: list[Pass]
+    files: list[Path]
+    notes: list[str]
+    without_unit: list[str]
+
+
+def read_telemetry(
+    paths: Iterable[str | os.PathLike[str]], spacecraft: Spacecraft, reading: Reading
+) -> Telemetry:
+    """Each table of body rates makes a pass, with whatever its folder holds for the same time."""
+    dropped, notes, folders = Counter[str](), [], defaultdict[Path, list[Series]](list)
+    files = _files(paths)
+    for file, is_named in files.items():
+        try:
+            folders[file.parent] += read_table(file, reading, dropped)
+        except NoTelemetryError:
+            if is_named:
+                raise
+            notes.append(f"Passed over {file}, which has no column of use.")
+    everything = [each for folder in folders.values() for each in folder]
+    for channel, names in reading.columns.items():
+        found = {int(each.label) for each in everything if each.channel == channel}
+        if channel != "time" and (missing := set(range(len(names))) - found):
+            raise InputError(f"--columns {channel}: no file has a '{names[min(missing)]}'.")
+    # Folders that lack a channel may each hold one, so they are joined with one another.
+    whole = [x for x in folders.values() if {"rates", "wheels"} <= {each.channel for each in x}]
+    rest = [each for x in folders.values() if not any(x is y for y in whole) for each in x]
+    passes = [each for x in (*whole, rest) for each in _join(x, spacecraft, dropped)]
+    if not passes:
+        raise InputError(
+            f"{', '.join(map(str, list(files)[:3]))}: no {_FEWEST_ROWS} rows of body rates were "
+            "found. Head them omega_x..z, or name them with --columns rates=A,B,C."
+        )
+    if (rows := sum(len(each.rates.t) for each in passes)) > MAX_SAMPLES:
+        raise InputError(f"{rows:,} samples is past the limit of {MAX_SAMPLES:,}; give fewer.")
+    notes += [f"Dropped {what}: {count:,}." for what, count in dropped.items() if count]
+    bare = sorted({x.channel for x in everything if not x.has_unit} - {"attitude"})
+    notes += [f"No unit is stated for the {' or '.join(bare)}, so SI is assumed."] * bool(bare)
+    return Telemetry(passes, list(files), notes, bare)
+
+
+def curve(t: Floats, values: Floats) -> Akima1DInterpolator:
+    """A smooth curve through rows, which does not ring where a torque switches."""
+    return Akima1DInterpolator(t, values, method="makima", extrapolate=True)
+
+
+def usual_step(t: Floats) -> float:
+    """The median time between rows."""
+    return float(np.median(np.diff(t))) if len(t) > 1 else np.inf
+
+
+def _files(paths: Iterable[str | os.PathLike[str]]) -> dict[Path, bool]:
+    """Each file once, and whether it was named rather than found in a folder."""
+    files: dict[Path, tuple[Path, bool]] = {}
+    for path in map(Path, paths):
+        require_inside(path)
+        found = [path]
+        if path.is_dir():
+            found = [x for x in sorted(path.rglob("[!.]*")) if x.suffix.lower() in SUFFIXES]
+            if not found:
+                raise InputError(f"{path}: holds no file that ends in {', '.join(SUFFIXES)}.")
+        for file in found:
+            files.setdefault(file.resolve(), (file, file == path))
+        if len(files) > MAX_FILES:
+            raise InputError(f"{path}: past the limit of {MAX_FILES:,} files.")
+    if not files:
+        raise InputError("give a file or a folder of telemetry.")
+    return dict(files.values())
+
+
+def _join(series: list[Series], spacecraft: Spacecraft, dropped: Counter[str]) -> list[Pass]:
+    rates = [each for each in series if each.channel == "rates"]
+    leads = [each for each in rates if each.label == min(x.label for x in rates)]
+    passes = []
+    for lead in leads:
+        others = {each.file for each in leads} - {lead.file}
+        beside = [each for each in series if each.file not in others]
+        name = str(lead.file if others or len({x.file for x in beside}) == 1 else lead.file.parent)
+        if len(lead.t) < _FEWEST_ROWS:
+            dropped[f"passes of fewer than {_FEWEST_ROWS} rows"] += 1
+        else:
+            passes.append(_one_pass(name, lead, beside, spacecraft, dropped))
+    return passes
+
+
+def _one_pass(
+    name: str, lead: Series, series: list[Series], spacecraft: Spacecraft, dropped: Counter[str]
+) -> Pass:
+    count = len(spacecraft.wheels)
+    widths = {"rates": 3, "wheels": count, "attitude": 4, "commands": count, "torque": 3}
+    found = {channel: _channel(channel, lead, series) for channel in widths}
+    for channel, width in widths.items():
+        if len(found[channel]) != width and (found[channel] or channel == "wheels"):
+            raise InputError(
+                f"{name}: {len(found[channel])} columns of {channel} cover the time of the rates, "
+                f"where the scenario needs {width}. Check the scenario and the files' clocks, or "
+                f"name the columns with --columns {channel}=A,B,C."
+            )
+    for channel in ("wheels", "commands"):
+        found[channel] = _in_wheel_order(found[channel], spacecraft)
+    motion = _on_one_clock([*found["rates"], *found["wheels"]])
+    if len(motion.t) < _FEWEST_ROWS:
+        raise InputError(f"{name}: the rates and the wheel speeds share too little time.")
+    fewest = min(len(each.t) for each in found["rates"])
+    dropped["rates with no wheel speeds at their time"] += max(fewest - len(motion.t), 0)
+    attitude, commands, torque = (
+        _on_one_clock(found[channel], may_interpolate=False) if found[channel] else None
+        for channel in ("attitude", "commands", "torque")
+    )
+    if commands and found["commands"][0].si_unit != "N*m":
+        commands = commands._replace(values=commands.values * spacecraft.wheel_values("inertia"))
+    if torque and not commands:
+        commands = torque._replace(values=torque.values @ Allocation(spacecraft).motors)
+    t = motion.t - motion.t[0]
+    rates, wheels = (
+        Signal(t, motion.values[:, part], motion.error[:, part])
+        for part in (slice(3), slice(3, None))
+    )
+    optional = [
+        each._replace(t=each.t - motion.t[0]) if each and len(each.t) >= _FEWEST_ROWS else None
+        for each in (attitude, commands)
+    ]
+    return Pass(name, rates, wheels, *optional)
+
+
+def _channel(channel: str, lead: Series, series: list[Series]) -> list[Series]:
+    """A series for each label: from the lead's own file, or else from all that overlap it."""
+    parts = defaultdict(list)
+    for each in series:
+        if each.channel == channel and each.t[0] <= lead.t[-1] and each.t[-1] >= lead.t[0]:
+            parts[each.label].append(each)
+    labels = sorted(parts, key=lambda label: label.zfill(3))
+    return [_merged([x for x in parts[k] if x.file == lead.file] or parts[k]) for k in labels]
+
+
+def _merged(parts: list[Series]) -> Series:
+    t, values, rounding = (
+        np.concatenate([getattr(each, name) for each in parts])
+        for name in ("t", "values", "rounding")
+    )
+    times, first, again = np.unique(t, return_index=True, return_inverse=True)
+    if (values != values[first][again]).mean() > 0.1:
+        raise InputError(
+            f"{parts[0].file} and {parts[1].file} give different {parts[0].channel} for the same "
+            "times. Put each pass in a folder of its own."
+        )
+    return replace(parts[0], t=times, values=values[first], rounding=rounding[first])
+
+
+def _in_wheel_order(series: list[Series], spacecraft: Spacecraft) -> list[Series]:
+    """Columns X, Y and Z belong to the wheels nearest those axes, however they are listed."""
+    nearest = np.abs(spacecraft.wheel_axes).argmax(axis=1)
+    if [each.label for each in series] == [*"xyz"] and sorted(nearest) == [0, 1, 2]:
+        return [series[axis] for axis in nearest]
+    return series
+
+
+def _on_one_clock(series: Sequence[Series], may_interpolate: bool = True) -> Signal:
+    """At the times of the slowest series, wherever all of them have rows near by."""
+    t = max(series, key=lambda each: round(usual_step(each.t), 4)).t
+    is_covered, values, errors = np.ones(len(t), bool), [], []
+    for each in series:
+        if len(each.t) < _FEWEST_ROWS:
+            return Signal(np.zeros(0), *np.zeros((2, 0, len(series))))
+        step, after = usual_step(each.t), np.searchsorted(each.t, t).clip(1, len(each.t) - 1)
+        nearest = after - (t - each.t[after - 1] < each.t[after] - t)
+        is_same = np.abs(each.t[nearest] - t) < 0.01 * step
+        is_between = (each.t[after - 1] < t) & (t < each.t[after])
+        is_between &= each.t[after] - each.t[after - 1] < 1.5 * step
+        is_covered &= is_same | (is_between & may_interpolate)
+        smooth = curve(each.t - t[0], each.values)(t - t[0])
+        doubt = ~is_same * (smooth - np.interp(t, each.t, each.values))
+        values.append(np.where(is_same, each.values[nearest], smooth))
+        errors.append(np.hypot(each.rounding[nearest], doubt))
+    return Signal(t[is_covered], *(np.column_stack(x)[is_covered] for x in (values, errors)))
