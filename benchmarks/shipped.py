@@ -10,6 +10,7 @@ from benchmarks.trained import run
 RUNS = {
     "innocube": ("innocube", "apg", "shipped-innocube"),
     "innocube-ppo": ("innocube", "ppo", "shipped-innocube"),
+    "innocube-flown": ("innocube-flown", "apg", "shipped-innocube"),
     "largesat": ("largesat", "apg", "shipped-largesat"),
     "envisat": ("envisat", "apg", "shipped-envisat"),
     "envisat-flex": ("envisat-flex", "apg", "shipped-envisat-flex"),

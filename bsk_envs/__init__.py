@@ -22,6 +22,7 @@ __all__ = [
 
 ENV_IDS = {
     "innocube": "bsk_envs/InnoCube-v0",
+    "innocube-flown": "bsk_envs/InnoCubeFlown-v0",
     "largesat": "bsk_envs/LargeSat-v0",
     "cubesat6u-slerp": "bsk_envs/CubeSat6U-Slerp-v0",
     "cubesat6u-squad": "bsk_envs/CubeSat6U-Squad-v0",

@@ -4,22 +4,24 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import ndimage, optimize, stats
 
 from bsk_envs.maths.arrays import Floats
 from bsk_envs.scenario.spacecraft import Spacecraft
 from slewlab.fitting import unknowns as part
 from slewlab.fitting.estimate import Function, coverage_factor, jackknife, slopes
-from slewlab.fitting.motion import Body, Motion
+from slewlab.fitting.motion import Body, Motion, Prediction, predict
 from slewlab.fitting.noise import Noise, Variances
 from slewlab.fitting.samples import Indices, Samples
 from slewlab.fitting.unknowns import Unknowns
 
-_ROUNDS = 3
+_MOST_ROUNDS, _SETTLED = 12, 1e-3
+"""Weights and fit are found in turn, until no moment moves by this share."""
 _ROBUST_FROM = 3.0
 """In deviations: where the loss turns from a square to a line."""
 _FOR_NOISE, _FOR_SIGNS = 4000, 2000
 """The most intervals from which to size the noise, and to find the wheels' signs."""
+_FOR_TREND = 5
 _TOLD = {"tilt": 1 / 3, "nuisance": 1 / 4, "moment": 0.05, "product": 0.2}
 """An unknown is told when its deviation is under this, in the units of `Unknowns`."""
 _DRAWS = 2000
@@ -60,12 +62,12 @@ def signs_and_scale(samples: Samples, spacecraft: Spacecraft) -> tuple[Floats, f
     """Each wheel's sign, and the factor on the guessed inertia, that explain the rates best."""
     rows, inertia = samples.liveliest(samples.intervals, _FOR_SIGNS), spacecraft.inertia_matrix
     motion = Motion(samples, rows, Body(inertia, spacecraft.wheel_momenta))
-    change = np.linalg.norm(samples.omega[rows + 1] - samples.omega[rows], axis=1)
+    change = np.linalg.norm(_trend(samples.omega[rows + 1] - samples.omega[rows]), axis=1)
     lively = np.quantile(change, 0.95) + 1e-12
 
     def misfit(signs: Floats, scale: float) -> float:
         body = Body(scale * inertia, signs[:, None] * spacecraft.wheel_momenta)
-        return float(np.log1p((motion.residuals(body) / lively) ** 2).sum())
+        return float(np.log1p((_trend(motion.residuals(body)) / lively) ** 2).sum())
 
     same, scales = np.ones(len(spacecraft.wheels)), 2 ** (np.arange(-20, 21) / 2)
     signs, scale = min(((s * same, k) for s in (1, -1) for k in scales), key=lambda x: misfit(*x))
@@ -83,10 +85,10 @@ def without_spikes(samples: Samples, unknowns: Unknowns) -> tuple[Samples, Float
     """The samples that no spike has hit, and a rough fit to them."""
     x = np.zeros(unknowns.size)
     motion = Motion(samples, samples.liveliest(samples.intervals, _FOR_NOISE), unknowns.body(x))
-    change = samples.omega[motion.rows + 1] - samples.omega[motion.rows]
+    change = _trend(samples.omega[motion.rows + 1] - samples.omega[motion.rows])
     size = 0.05 * np.quantile(np.abs(change), 0.98) + 1e-9
     is_inertia = np.arange(len(x)) < part.PRODUCTS.stop
-    x = _solve(lambda x: motion.residuals(unknowns.body(x)).ravel() / size, x, is_inertia, 1.0)
+    x = _solve(lambda x: _trend(motion.residuals(unknowns.body(x))).ravel() / size, x, is_inertia, 1)
     variances = None
     for _ in range(2):
         x, variances = _weighted_fit(samples, samples.intervals, unknowns, x, variances, _FOR_NOISE)
@@ -99,21 +101,21 @@ def without_spikes(samples: Samples, unknowns: Unknowns) -> tuple[Samples, Float
 def fit_body(samples: Samples, rows: Indices, unknowns: Unknowns, x: Floats) -> BodyFit:
     """The fit to these intervals, begun from `x`."""
     variances, rows = None, samples.liveliest(rows)
-    for _ in range(_ROUNDS):
+    for done in range(_MOST_ROUNDS):
+        before = x
         x, variances = _weighted_fit(samples, rows, unknowns, x, variances, len(rows))
+        if done and np.abs(x - before)[part.MOMENTS].max() < _SETTLED:
+            break
     assert variances
     motion = Motion(samples, rows, unknowns.body(x))
     noise = Noise(motion, unknowns.body(x), variances)
     evidence = _Evidence(motion, noise, unknowns, x)
     is_told = evidence.told()
     held = np.where(is_told, x, unknowns.first_guess)
-    x = _solve(partial(_whitened, motion, noise, unknowns), held, is_told, _ROBUST_FROM)
+    x = _solve(partial(_whitened, noise, unknowns), held, is_told, _ROBUST_FROM)
     factor = coverage_factor(len(np.unique(samples.blocks[rows])))
-    body, change = unknowns.body(x), samples.omega[rows + 1] - samples.omega[rows]
+    body = unknowns.body(x)
     sized = Noise(Motion(samples, samples.liveliest(rows, _FOR_NOISE), body), body, variances)
-    left, whole = (np.linalg.norm(each, axis=1) for each in (motion.residuals(body), change))
-    is_lively = np.linalg.norm(change - motion.residuals(body), axis=1) + whole
-    is_lively = is_lively >= 0.3 * np.quantile(is_lively, 0.99)
     return BodyFit(
         unknowns,
         evidence.within_triangle(x),
@@ -123,8 +125,23 @@ def fit_body(samples: Samples, rows: Indices, unknowns: Unknowns, x: Floats) -> 
         variances,
         Variances(*(factor * np.array(sized.deviations()))),
         int(noise.is_outlier.sum()),
-        float(np.median(left[is_lively]) / (np.median(whole[is_lively]) + 1e-30)),
+        _unexplained(motion, body),
     )
+
+
+def _unexplained(motion: Motion, body: Body) -> float:
+    """Over an interval or over the horizon, since a slow slew is lost in one interval's noise."""
+    omega, rows, shares = motion.samples.omega, motion.rows, []
+    near = Prediction(rows, rows + 1, motion.ends(body, omega[rows]))
+    for each in (near, predict(motion.samples, rows, body)):
+        if len(each.ends):
+            start, end = omega[each.starts], omega[each.ends]
+            left, seen, flown = np.linalg.norm(
+                [end - each.omega, end - start, each.omega - start], axis=2
+            )
+            is_lively = seen + flown >= 0.3 * np.quantile(seen + flown, 0.99)
+            shares.append(np.median(left[is_lively]) / (np.median(seen[is_lively]) + 1e-30))
+    return float(min(shares))
 
 
 def unfitted(fit: BodyFit) -> BodyFit:
@@ -132,8 +149,13 @@ def unfitted(fit: BodyFit) -> BodyFit:
     return replace(fit, x=fit.unknowns.first_guess, is_told=np.zeros_like(fit.is_told))
 
 
-def _whitened(motion: Motion, noise: Noise, unknowns: Unknowns, x: Floats) -> Floats:
-    return noise.whiten(motion.residuals(unknowns.body(x)))
+def _trend(changes: Floats) -> Floats:
+    """Over several intervals a slow slew stands out of the noise, and a spike comes and goes."""
+    return ndimage.uniform_filter1d(changes, _FOR_TREND, axis=0)
+
+
+def _whitened(noise: Noise, unknowns: Unknowns, x: Floats) -> Floats:
+    return noise.whitened(unknowns.body(x))
 
 
 def _weighted_fit(
@@ -149,7 +171,7 @@ def _weighted_fit(
     noise = Noise(Motion(samples, samples.liveliest(rows, _FOR_NOISE), body), body, variances)
     noise.refit()
     motion = Motion(samples, samples.liveliest(rows, most), body)
-    whitened = partial(_whitened, motion, Noise(motion, body, noise.variances), unknowns)
+    whitened = partial(_whitened, Noise(motion, body, noise.variances), unknowns)
     return _solve(whitened, x, np.ones(len(x), bool), _ROBUST_FROM), noise.variances
 
 
@@ -184,12 +206,11 @@ class _Evidence:
     def __init__(self, motion: Motion, noise: Noise, unknowns: Unknowns, x: Floats) -> None:
         self._x, self._unknowns = x, unknowns
         self._blocks = np.repeat(motion.samples.blocks[motion.rows], 3)
-        residuals = _whitened(motion, noise, unknowns, x)
+        residuals = _whitened(noise, unknowns, x)
         weights = (1 + (residuals / _ROBUST_FROM) ** 2) ** -0.25
-        noisier = motion.samples.with_noise(*np.sqrt(noise.variances[:2]))
         plain, shaken = (
-            weights[:, None] * slopes(partial(_whitened, each, noise, unknowns), x)
-            for each in (motion, Motion(noisier, motion.rows, unknowns.body(x)))
+            weights[:, None] * slopes(partial(_whitened, each, unknowns), x)
+            for each in (noise, noise.doubled())
         )
         self._residuals, self._jacobian, self._of_noise = weights * residuals, plain, shaken - plain
 

@@ -4,6 +4,9 @@ A sample's error ends one interval and starts the next, so the covariance is blo
 Whitening by its Cholesky factor does what a Kalman filter would, for all intervals at once.
 """
 
+import copy
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -42,8 +45,8 @@ class Noise:
 
     def __init__(self, motion: Motion, body: Body, variances: Variances | None) -> None:
         self._rows, self._blocks = motion.rows, motion.samples.blocks[motion.rows]
-        self._residuals = motion.residuals(body)
-        self._rounding, self._sources, self._carry = _covariances(motion, body)
+        self._samples, self._body, self._residuals = motion.samples, body, motion.residuals(body)
+        self._rounding, self._sources, self._by_errors = _covariances(motion, body)
         self._usual = np.array(_first_sizes(motion, body, self._residuals))
         self.variances = variances or Variances(*self._usual)
         self._set(self.variances)
@@ -71,17 +74,44 @@ class Noise:
         spread = np.maximum(np.diag(inverse), (shifts**2).sum(axis=0))
         return Variances(*(usual * np.sqrt(spread)))
 
-    def whiten(self, residuals: Floats) -> Floats:
-        """Rows of residuals as one vector of independent numbers of unit size."""
-        return _solved(self._factor, residuals)
+    def whitened(self, body: Body) -> Floats:
+        """A nearby body's residuals, as one vector of independent numbers of unit size."""
+        motion, offset = self._without_noise
+        return _solved(self._factor, motion.residuals(body) + offset)
+
+    def doubled(self) -> "Noise":
+        """With the same weights on samples that have as much noise again."""
+        other = copy.copy(self)
+        vars(other).pop("_without_noise", None)
+        other._samples = self._samples.with_noise(*np.sqrt(self.variances[:2]))
+        other._residuals = Motion(other._samples, self._rows, self._body).residuals(self._body)
+        return other
 
     def spikes(self) -> Indices:
         """The samples at which a large error comes, and goes again."""
-        coming = (self._carry[1:] @ self._residuals[:-1, :, None])[..., 0]
-        going = self._residuals[1:]
-        left, size = (np.linalg.norm(each, axis=1) for each in (coming + going, going))
-        is_pair = self.is_outlier[:-1] & self.is_outlier[1:] & (np.diff(self._rows) == 1)
+        came, going = self._residuals[:-1], self._residuals[1:]
+        # A gyro's error turns with the nutation before it goes, and a wheel's hardly does.
+        coming = np.array([(-self._by_errors[0][1:, :, :3] @ came[..., None])[..., 0], came])
+        left = np.linalg.norm(coming + going, axis=2).min(axis=0)
+        size = np.linalg.norm(going, axis=1)
+        is_pair = (self.is_outlier[:-1] | self.is_outlier[1:]) & (np.diff(self._rows) == 1)
         return self._rows[1:][is_pair & (left < size / 2)]
+
+    @cached_property
+    def _without_noise(self) -> tuple[Motion, Floats]:
+        """The motion less its likeliest errors, and what those add to the residuals.
+
+        Flown from noisy samples, any other body would seem worse for carrying the noise otherwise.
+        This is the Gauss-Helmert model's remedy.
+        """
+        samples, errors = self._samples, np.zeros_like(self._samples.errors)
+        pulls = linalg.cho_solve_banded((self._factor, True), self._residuals.ravel())
+        for end, slope in enumerate(self._by_errors):
+            errors[self._rows + end] += (pulls.reshape(-1, 1, 3) @ slope)[:, 0]
+        errors *= samples.errors**2 + np.repeat(self.variances[:2], [3, errors.shape[1] - 3])
+        omega, speeds = samples.omega - errors[:, :3], samples.speeds - errors[:, 3:]
+        motion = Motion(replace(samples, omega=omega, speeds=speeds), self._rows, self._body)
+        return motion, self._residuals - motion.residuals(self._body)
 
     def _set(self, variances: Variances) -> None:
         self.variances = variances
@@ -112,8 +142,8 @@ def _first_sizes(motion: Motion, body: Body, residuals: Floats) -> Variances:
     return Variances(typical.min(), (typical / per_speed**2).min(), *drift, 0.3, 1e-4)  # type: ignore[call-arg]
 
 
-def _covariances(motion: Motion, body: Body) -> tuple[Floats, Floats, Floats]:
-    """Rounding's and each source's, as lower bands; and how an interval carries an error on."""
+def _covariances(motion: Motion, body: Body) -> tuple[Floats, Floats, tuple[Floats, Floats]]:
+    """Rounding's and each source's, as lower bands; and the slopes by each end's errors."""
     samples, rows, momenta = motion.samples, motion.rows, body.wheel_momenta.T
     start, count, eye = samples.omega[rows], len(rows), np.eye(3)
     shares, unit = np.linspace(0, 1, PIECES + 1)[:, None], np.trace(body.inertia) / 3
@@ -135,11 +165,14 @@ def _covariances(motion: Motion, body: Body) -> tuple[Floats, Floats, Floats]:
     is_gyro = np.arange(samples.errors.shape[1]) < 3
     steps = samples.steps[rows, None, None]
     straying = by_wheels(4 * shares * (1 - shares)) * samples.roughness[rows, None]
-    change = _bands(eye * ((motion.ends(body, start) - start) ** 2).sum(axis=1)[:, None, None])
+    # The lesser of the predicted and the measured change, so that a spike cannot excuse itself.
+    changes = np.array([motion.ends(body, start), samples.omega[rows + 1]]) - start
+    change = _bands(eye * (changes**2).sum(axis=2).min(axis=0)[:, None, None])
     drifts = [_bands(steps * np.diag(axis)) for axis in eye]
     sources = [of_samples(1.0 * is_gyro), of_samples(1.0 * ~is_gyro), *drifts]
     rounding = of_samples(samples.errors**2 + is_gyro * _FINEST**2) + _LEAST_SHARE**2 * change
-    return rounding, np.array([*sources, _bands(straying @ straying.mT), change]), carry
+    sources += [_bands(straying @ straying.mT), change]
+    return rounding, np.array(sources), (at_start, at_end)
 
 
 def _bands(diagonal: Floats, beneath: Floats | None = None) -> Floats:
