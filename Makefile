@@ -49,6 +49,8 @@ results: install
 	$(BIN)/python -m benchmarks.service
 	$(BIN)/python -m benchmarks.evidence
 	$(BIN)/python -m benchmarks.keep_out
+	$(BIN)/python -m benchmarks.orbit
+	$(BIN)/python -m benchmarks.telemetry
 	$(BIN)/python -m benchmarks.trained demo own-spacecraft effort own-cost
 
 replications: install

@@ -63,7 +63,8 @@ def fly(truth: Scenario, seconds: float, seed: int, backend: str = "basilisk") -
     goals = max(round(seconds / truth.timing.duration), 4)
     changes = {"envelope.active": ["goals", "disturbance"], "envelope.goals": goals}
     scenario = slewlab.load_scenario(truth, changes | {"timing.duration": seconds / goals})
-    law = make_law("braking", scenario, untuned_gains(scenario))
+    gains = {name: np.array(value) for name, value in untuned_gains(scenario).items()}
+    law = make_law("braking", scenario, gains)
     trajectory = record(scenario, law, Draws.of_episodes(seed, [0]), backend)
     return Flight(truth, trajectory, np.random.default_rng(seed).normal(0, np.radians(0.01), 3))
 

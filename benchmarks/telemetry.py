@@ -7,13 +7,11 @@ maneuver_data folder in LELAR_DATA.
 import os
 import re
 import time
-import warnings
 from collections import defaultdict
 from functools import cache
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 import slewlab
 from benchmarks import coarse_telemetry as coarse
@@ -21,6 +19,7 @@ from benchmarks.flights import SEED, across, cell, fly, paired_gain, table
 from benchmarks.page import IMAGES, WORK, rewrite
 from benchmarks.random_spacecraft import random_spacecraft
 from bsk_envs.scenario.service import TOGETHER
+from flight_export.onnx_controller import OnnxController
 from slewlab.fitting.result import Fit
 from slewlab.fitting.unknowns import ENTRIES
 from slewlab.reports.fit import prediction_figure
@@ -36,6 +35,7 @@ _GROUPS = {
     "gyro bias": "gyro_bias_.",
     "noise of the three sensors": ".*noise",
 }
+_PLOTTED = "13.12.2025"
 _OVERLAPPING = "rw_speed_spike"
 """This folder repeats part of a PD pass."""
 
@@ -109,7 +109,11 @@ def fit_passes() -> str:
     for left_out in _passes():
         check = slewlab.fit("innocube", _passes(), leave_out=left_out).check
         errors, count = np.array(list(check.errors().values()), float), len(check.after.ends)
-        rows.append([f"{left_out.parent.name}, {left_out.name[:16]}", *(number(x, 3) for x in errors)])
+        rows.append(
+            [f"{left_out.parent.name}, {left_out.name[:16]}", *(number(x, 3) for x in errors)]
+        )
+        if left_out.name.startswith(_PLOTTED):
+            slewlab.plots.save(prediction_figure(check), IMAGES / "fit.png")
         squares += [errors**2] * count
     rows.append(["all seven", *(number(x, 3) for x in np.sqrt(np.mean(squares, axis=0)))])
     return table(rows, ["RMS error 10 s ahead (°/s)", "`innocube`", "fitted", "no change"])
@@ -117,18 +121,17 @@ def fit_passes() -> str:
 
 def flown() -> str:
     """Three controllers on `innocube-flown`."""
-    names = ("pretrained", "pretrained:innocube", "braking")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", slewlab.ScenarioWarning)
-        groups = {"at rest": fly("innocube-flown", names, 400).metrics}
-        scenario = slewlab.load_scenario("innocube-flown")
-        groups |= across(scenario, {name: name for name in names}, 400, [TOGETHER])
+    # By name, `innocube`'s policy would be refused, since it was made for other wheels.
+    unaware = OnnxController(slewlab.pretrained_path("innocube"))
+    names = {"its own policy": "pretrained", "`innocube`'s": unaware, "`braking`": "braking"}
+    groups = {"at rest": fly("innocube-flown", names, 400).metrics}
+    groups |= across(slewlab.load_scenario("innocube-flown"), names, 400, [TOGETHER])
     shown = ("held", "settling_s", "final_error_deg", "effort_nms")
     rows = [
         [
             f"simulated, {condition}",
-            f"`{name}`",
-            paired_gain(m["settling_s"], group["braking"]["settling_s"]) * (name != "braking"),
+            name,
+            paired_gain(m["settling_s"], group["`braking`"]["settling_s"]) * (name != "`braking`"),
             *(cell(m, each) for each in shown),
         ]
         for condition, group in groups.items()

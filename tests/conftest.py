@@ -3,6 +3,7 @@ import shlex
 import socket
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 # Before NumPy and torch load: the tests run side by side, and thread pools only fight.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -43,6 +44,17 @@ def skewed():
         "timing.duration": 120,
     }
     return load_scenario("innocube", changes)
+
+
+@pytest.fixture(scope="session")
+def telemetry(tmp_path_factory):
+    """A spacecraft somewhat unlike `innocube`, and a pass of it as Grafana exports one."""
+    from benchmarks import coarse_telemetry as coarse
+
+    rng = np.random.default_rng(3)
+    flight = coarse.fly(coarse.as_built(load_scenario("innocube-flown"), rng), 900, 3)
+    folder = coarse.write_pass(flight, tmp_path_factory.mktemp("pass"), rng)
+    return SimpleNamespace(flight=flight, folder=folder)
 
 
 @pytest.fixture

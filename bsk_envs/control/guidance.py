@@ -32,6 +32,8 @@ from bsk_envs.world.measurement import Measurement
 
 _AIM = 0.5
 """The curve ends this share of the required angle short of the goal, and the hold does the rest."""
+_CLEAR = 6.0
+"""In deviations of the gyro's noise: a smaller rate error must not end the hold."""
 _CREEP = 0.45
 """The share of the required rate at which the hold does so."""
 _BORNE_SHARE = 0.2
@@ -104,7 +106,7 @@ class Guidance:
             error = attitude.to_rotation_vector(q_BR)
 
         rate_error = omega - reference_rate
-        miss = dot(rate_error, rate_error) / required.rate**2
+        miss = dot(rate_error, rate_error) / max(required.rate, _CLEAR * model.gyro_noise) ** 2
         if error is not None:
             miss = miss + dot(error, error) / required.angle**2
         slewing = within((miss - _HOLD_ENDS) / (_SLEW_BEGINS - _HOLD_ENDS), 0.0, 1.0)

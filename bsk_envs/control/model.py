@@ -27,6 +27,8 @@ _MOST_GYROSCOPIC = 0.8
 """The share of the torque that may go to ω × H before the rate error gets any."""
 _HOLD_NOISE_TORQUE = 0.05
 """The share of the torque limit that gyro noise may stir in the hold."""
+_HOLD_NOISE_RATE, _SLOWEST_HOLD = 0.1, 12.0
+"""The hold averages gyro noise down to this share of the required rate, within so many periods."""
 
 
 class BodyModel:
@@ -73,7 +75,9 @@ class BodyModel:
         self.pending = math.ceil((known + max(service["delay"], period)) / period - 1e-9)
         """The most periods that a command is allowed to take."""
         periods, horizons = _STIFF_HOLD if "torque-noise" in required.perturbations else _CALM_HOLD
+        averaged = (self.gyro_noise / (_HOLD_NOISE_RATE * required.rate)) ** 2
         self.hold_horizon = max(
+            min(averaged, _SLOWEST_HOLD) * period,
             periods * period + service["delay"] + known,
             self.gyro_noise / (_HOLD_NOISE_TORQUE * float(scales.acceleration.min())),
             drives.ramp_time / 2,

@@ -88,7 +88,9 @@ def without_spikes(samples: Samples, unknowns: Unknowns) -> tuple[Samples, Float
     change = _trend(samples.omega[motion.rows + 1] - samples.omega[motion.rows])
     size = 0.05 * np.quantile(np.abs(change), 0.98) + 1e-9
     is_inertia = np.arange(len(x)) < part.PRODUCTS.stop
-    x = _solve(lambda x: _trend(motion.residuals(unknowns.body(x))).ravel() / size, x, is_inertia, 1)
+    x = _solve(
+        lambda x: _trend(motion.residuals(unknowns.body(x))).ravel() / size, x, is_inertia, 1
+    )
     variances = None
     for _ in range(2):
         x, variances = _weighted_fit(samples, samples.intervals, unknowns, x, variances, _FOR_NOISE)

@@ -98,7 +98,7 @@ def _sensors(scenario: Scenario, fit: BodyFit, kinematics: Kinematics | None) ->
 def _torques(fit: BodyFit) -> Estimates:
     """The steady one, and the size of the rest as its mean over the horizon."""
     weights = np.diag(fit.body.inertia) ** 2 / HORIZON
-    size, reach = (weights @ each[2:5] for each in (fit.variances, fit.variance_reaches))
+    size, reach = (float(weights @ each[2:5]) for each in (fit.variances, fit.variance_reaches))
     varying = Estimate.of_variance(0, size, reach)
     return _vector("disturbance", fit, part.DISTURBANCE, _HOLD) | {
         "varying_torque": varying if fit.is_told[part.MOMENTS].all() else Estimate.untold(0, _HOLD)

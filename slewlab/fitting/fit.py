@@ -56,8 +56,8 @@ def fit(
         columns: Headings that are not recognised, in order, for any of "time", "rates", "wheels",
             "attitude", "commands" (to each wheel) and "torque" (commanded on the body).
         units: For any of those, in place of a heading's, as {"wheels": "rpm"}.
-        leave_out: Passes to check the fit on, and never to fit. By default a fifth of `files` checks
-            a fit to the rest, and then all are fitted.
+        leave_out: Passes to check the fit on, and never to fit. By default a fifth of `files`
+            checks a fit to the rest, and then all are fitted.
         overrides: Fields of the first guess by dotted path.
         force: Replace a different scenario.toml in `out`.
 
@@ -126,7 +126,7 @@ def _fit(
 ) -> Fit:
     craft, passes = guess.spacecraft, telemetry.passes
     everything = [*passes, *(unseen.passes if unseen else ())]
-    raw, notes = Samples.of(everything), []
+    raw, notes = Samples.of(everything), list[str]()
     seen = raw.only(raw.passes < len(passes))
     _require_plausible(guess, seen, telemetry)
     signs, scale = signs_and_scale(seen, craft)

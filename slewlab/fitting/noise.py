@@ -169,7 +169,7 @@ def _covariances(motion: Motion, body: Body) -> tuple[Floats, Floats, tuple[Floa
     changes = np.array([motion.ends(body, start), samples.omega[rows + 1]]) - start
     change = _bands(eye * (changes**2).sum(axis=2).min(axis=0)[:, None, None])
     drifts = [_bands(steps * np.diag(axis)) for axis in eye]
-    sources = [of_samples(1.0 * is_gyro), of_samples(1.0 * ~is_gyro), *drifts]
+    sources = [*(of_samples(each.astype(float)) for each in (is_gyro, ~is_gyro)), *drifts]
     rounding = of_samples(samples.errors**2 + is_gyro * _FINEST**2) + _LEAST_SHARE**2 * change
     sources += [_bands(straying @ straying.mT), change]
     return rounding, np.array(sources), (at_start, at_end)

@@ -1,6 +1,5 @@
 """The body's unknowns as one vector, in units of how far each may be from the first guess."""
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -13,9 +12,8 @@ from bsk_envs.scenario.spacecraft import Spacecraft
 from slewlab.fitting.motion import Body
 
 ENTRIES = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
-MOMENTS, PRODUCTS, BIAS, DISTURBANCE, LAG, TILTS = (
-    slice(*ends) for ends in itertools.pairwise((0, 3, 6, 9, 12, 13, None))
-)
+MOMENTS, PRODUCTS, BIAS, DISTURBANCE = (slice(start, start + 3) for start in (0, 3, 6, 9))
+LAG, TILTS = slice(12, 13), slice(13, None)
 TILT = math.radians(3)
 _PRODUCT = 0.3
 """As a share of its two moments' geometric mean. A moment's unit is a factor of e."""

@@ -65,7 +65,7 @@ def named_columns(
 def known_columns(
     headings: Sequence[str], cells: Sequence[str], file_name: str
 ) -> dict[str, dict[str, list[Column]]]:
-    """By channel and then by stem. Bare X, Y and Z are told by `cells`' units or the file's name."""
+    """By channel and then by stem. Bare X, Y and Z go by `cells`' units or the file's name."""
     found: dict[str, dict[str, list[Column]]] = defaultdict(lambda: defaultdict(list))
     groups = attitude_groups(headings, "quaternion")
     for stem, group in groups.items():

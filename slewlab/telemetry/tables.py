@@ -90,7 +90,7 @@ def read_table(path: Path, reading: Reading, dropped: Counter[str]) -> list[Seri
         repeats = max(repeats, int((~kept).sum()))
         rounding = half_digits(values[rows], np.inf) / np.sqrt(3)
         scaled = ((each * factors)[kept] for each in (values[rows], rounding))
-        series.append(Series(path, *column[:2], t[rows][kept], *scaled, si_unit, any(units)))  # type: ignore[call-arg, arg-type]
+        series.append(Series(path, *column[:2], t[rows][kept], *scaled, si_unit, any(units)))  # type: ignore[call-arg]
     dropped["rows that repeated a stamp"] += repeats
     return series
 
@@ -117,7 +117,8 @@ def _find_header(text: str, path: Path, reading: Reading) -> tuple[Line, list[in
             free = {column.place for column in named}
             columns += [x for x in next(iter(stems.values())) if x.place not in free]
         clock = [column.place for column in named if column.channel == "time"]
-        clock = clock or time_columns(line.cells, {column.place for column in columns})
+        taken = {column.place for column in columns}
+        clock = clock or time_columns(line.cells, taken, may_be_unnamed=False)
         if columns and clock and len(cells) >= len(line.cells):
             return line, clock, columns
         if columns and not clock:

@@ -71,14 +71,16 @@ class Editor:
                 field.error = faults.get(path)
         return scenario
 
+    def show(self, scenario: Scenario) -> None:
+        """Put another scenario in the form."""
+        self._draft, self._file.error, self._general.text = Draft(scenario), None, ""
+        self._draw()
+
     async def _open(self, name: str) -> None:
         try:
-            self._draft = Draft(await asyncio.to_thread(slewlab.load_scenario, name.strip()))
+            self.show(await asyncio.to_thread(slewlab.load_scenario, name.strip()))
         except InputError as error:
             self._file.error = str(error)
-            return
-        self._file.error, self._general.text = None, ""
-        self._draw()
 
     async def _save(self) -> None:
         path, scenario = Path(self._file.value.strip()), await self.checked()

@@ -1,8 +1,6 @@
 """The workbench's tabs: simulate, train, verify and export."""
 
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +8,6 @@ from typing import Any
 import pandas as pd
 from nicegui import ui
 
-from bsk_envs.scenario.model import Scenario
 from bsk_envs.support.errors import InputError
 from bsk_envs.support.files import require_inside
 from slewlab.controllers import CLASSICAL
@@ -18,6 +15,7 @@ from slewlab.reports import tables
 from slewlab.workbench import charts, work
 from slewlab.workbench.attitude_view import AttitudeView
 from slewlab.workbench.editor import Editor
+from slewlab.workbench.status import Status, offer, scenario_of
 
 _ALGORITHMS = ["ppo", "apg", "sac", "td3", "td7", "recurrent-ppo", "inverse-model"]
 
@@ -33,39 +31,6 @@ def _is_inside(path: Path) -> bool:
     except InputError:
         return False
     return True
-
-
-class _Status:
-    """A line that says what is under way, or what went wrong."""
-
-    def __init__(self) -> None:
-        with ui.row(align_items="center", wrap=False):
-            self._spinner = ui.spinner().set_visibility(False)
-            self.label = ui.label().classes("whitespace-pre-line")
-
-    @contextmanager
-    def during(self, text: str, *buttons: ui.button) -> Iterator[None]:
-        self.label.set_text(text).classes(remove="text-negative")
-        self._set_busy(True, buttons)
-        try:
-            yield
-        except Exception as error:
-            self.label.set_text(str(error)).classes("text-negative")
-            if not isinstance(error, work.EXPECTED_ERRORS):
-                raise
-        finally:
-            self._set_busy(False, buttons)
-
-    def _set_busy(self, is_busy: bool, buttons: tuple[ui.button, ...]) -> None:
-        self._spinner.visible = is_busy
-        for button in buttons:
-            button.enabled = not is_busy
-
-
-async def _scenario_of(editor: Editor) -> Scenario:
-    if (scenario := await editor.checked()) is None:
-        raise InputError("Mend the scenario's faults first; they are marked on the left.")
-    return scenario
 
 
 class SimulatePanel:
@@ -87,7 +52,7 @@ class SimulatePanel:
                 "w-24"
             )
             self._button = ui.button("Run", on_click=self._run)
-        self._status = _Status()
+        self._status = Status()
         self._results = ui.row(wrap=False).classes("w-full")
 
     def _offer(self, chosen: list[str] | None = None) -> None:
@@ -100,7 +65,7 @@ class SimulatePanel:
             if not self._controllers.value:
                 raise InputError("Choose at least one controller.")
             settings = int(self._seed.value or 0), self._backend.value, self._fidelity.value
-            scenario = await _scenario_of(self._editor)
+            scenario = await scenario_of(self._editor)
             flown, warned = await work.in_worker(
                 work.simulate, scenario, self._controllers.value, *settings
             )
@@ -146,7 +111,7 @@ class TrainPanel:
             self._stop = ui.button(
                 "Stop", color="negative", on_click=self._ask_to_stop
             ).set_enabled(False)
-        self._status = _Status()
+        self._status = Status()
         self._latest = ui.label()
         self._chart = ui.plotly(charts.learning_chart(None)).classes("w-full h-[520px]")
         ui.timer(0.5, self._redraw)
@@ -159,7 +124,7 @@ class TrainPanel:
         ):
             out, scenario = (
                 self._out.value.strip(),
-                None if resume else await _scenario_of(self._editor),
+                None if resume else await scenario_of(self._editor),
             )
             if not out:
                 raise InputError("Name a run folder.")
@@ -204,7 +169,7 @@ class VerifyPanel:
             self._episodes = ui.number("Episodes", placeholder="enough", min=1, precision=0)
             self._backend = ui.select(["basilisk", "twin"], label="Judge", value="basilisk")
             self._button = ui.button("Check", on_click=self._verify)
-        self._status = _Status()
+        self._status = Status()
         self._results = ui.column().classes("w-full")
 
     async def _verify(self) -> None:
@@ -213,7 +178,7 @@ class VerifyPanel:
             if not (controller := self._controller.value.strip()):
                 raise InputError("Name a controller, such as pretrained or a run folder.")
             settings = self._backend.value, int(self._episodes.value or 0) or None
-            scenario = await _scenario_of(self._editor)
+            scenario = await scenario_of(self._editor)
             found = await work.in_worker(work.verify, scenario, controller, *settings)
             self._status.label.text = ""
             with self._results:
@@ -225,10 +190,7 @@ class VerifyPanel:
                         ui.label(verdict).classes("font-bold" + " text-negative" * is_fault)
                         ui.label(finding)
                 ui.label(found["caveat"]).classes("text-grey-7")
-                download = partial(ui.download.content, found["report"], "report.html")
-                ui.button("report.html", icon="download", on_click=download).props(
-                    "outline no-caps"
-                )
+                offer({"report.html": found["report"]})
 
 
 class ExportPanel:
@@ -241,7 +203,7 @@ class ExportPanel:
             self._c = ui.checkbox("C code", value=True)
             self._monitor = ui.checkbox("Safety monitor")
             self._button = ui.button("Export files", on_click=self._export)
-        self._status = _Status()
+        self._status = Status()
         self._downloads = ui.row()
 
     async def _export(self) -> None:
@@ -254,8 +216,4 @@ class ExportPanel:
             )
             self._status.label.text = "\n".join(notes)
             with self._downloads:
-                for name, content in files.items():
-                    button = ui.button(
-                        name, icon="download", on_click=partial(ui.download.content, content, name)
-                    )
-                    button.props("outline no-caps")
+                offer(files)

@@ -1,12 +1,13 @@
 """Long work, done through the public API in other processes so that the page stays alive."""
 
 import asyncio
+import contextlib
 import tempfile
 import warnings
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import slewlab
 from agents.evaluation.rollout import Trajectory
@@ -14,6 +15,9 @@ from bsk_envs.scenario.model import Scenario
 from bsk_envs.support.errors import ExportError, InputError, ScenarioWarning, SimulationError
 from bsk_envs.support.files import require_inside
 from slewlab.processes import start_worker
+
+if TYPE_CHECKING:
+    from slewlab.fitting.result import Fit
 
 EXPECTED_ERRORS = (InputError, SimulationError, ExportError, OSError, BrokenExecutor)
 _idle_workers: list[Any] = []
@@ -44,6 +48,26 @@ def simulate(
             for name in controllers
         }
     return flown, list({str(w.message): 0 for w in caught if w.category is ScenarioWarning})
+
+
+def fit(
+    scenario: Scenario,
+    uploads: list[tuple[str, bytes]],
+    columns: dict[str, list[str]],
+    units: dict[str, str],
+) -> tuple["Fit", dict[str, bytes]]:
+    """The fit to files given by name and content, and the files that it writes."""
+    with tempfile.TemporaryDirectory(dir=Path.cwd()) as scratch, contextlib.chdir(scratch):
+        paths: list[Path] = []
+        for name, content in uploads:
+            path = Path("uploaded", Path(name).name.lstrip(".") or "unnamed")
+            if path in paths:  # as when each pass has its own Rates.csv
+                path = Path(f"uploaded-{1 + sum(x.name == path.name for x in paths)}", path.name)
+            path.parent.mkdir(exist_ok=True)
+            path.write_bytes(content)
+            paths.append(path)
+        result = slewlab.fit(scenario, paths, "out", columns=columns, units=units)
+        return result, {path.name: path.read_bytes() for path in sorted(Path("out").iterdir())}
 
 
 def train(scenario: Scenario | None, out: str, settings: dict[str, Any], stop: Path) -> None:

@@ -153,3 +153,13 @@ def test_modes_that_a_noisy_gyro_starts_wrongly_are_put_right():
     scenario = load_scenario("envisat-flex", changes)
     law = Braking(scenario, {"share": 0.98, "horizon": 1.47, "reserve": 0.7})
     assert fly(scenario, law, DRAWS, "twin")["held"].all()
+
+
+def test_a_noisy_gyro_does_not_shake_it_out_of_the_hold():
+    # Noise of 0.027°/s on each axis, where the rate must stay under 0.1°/s.
+    law, stored = "braking:share=1,horizon=2", {"actuators.initial_speed": 0.2}
+    flown = slewlab.compare(
+        "innocube-flown", [law], episodes=100, backend="twin", overrides=stored
+    ).metrics[law]
+    assert flown["held"].all()
+    assert flown["final_rate_error_deg_s"].mean() < 0.027

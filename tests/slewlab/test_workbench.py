@@ -1,4 +1,5 @@
 import http.client
+import json
 import math
 import re
 import shutil
@@ -6,6 +7,7 @@ import subprocess
 import sys
 from functools import partial
 
+import numpy as np
 import psutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -101,7 +103,7 @@ def test_a_draft_takes_cones_as_they_are_typed_and_shown():
         draft.scenario()
 
 
-def test_edit_simulate_train_and_export(server, tmp_path, wait_for):
+def test_edit_simulate_train_and_export(server, tmp_path, wait_for, telemetry):
     process, port = server
     wait_for(psutil.Process(process.pid).net_connections)
     with sync_playwright() as playwright:
@@ -138,6 +140,19 @@ def test_edit_simulate_train_and_export(server, tmp_path, wait_for):
         expect(page.get_by_text(re.compile("^t = 5 s"))).to_be_visible()
         expect(page.locator("canvas").first).to_be_visible()
         page.screenshot(path=tmp_path / "simulate.png")
+
+        press("Fit", "tab")
+        press("Fit the scenario")
+        expect(page.get_by_text("Upload some telemetry first.")).to_be_visible()
+        page.locator("input[type=file]").set_input_files(sorted(telemetry.folder.iterdir()))
+        expect(page.get_by_text("Files: 4")).to_be_visible()
+        press("Fit the scenario")
+        expect(page.get_by_text("The data tell the inertia")).to_be_visible()
+        page.screenshot(path=tmp_path / "fit.png")
+        press("Put it in the form")
+        expect(inertia).to_have_value(re.compile(r"^\["))
+        fitted = np.array(json.loads(f"[{inertia.input_value()}]"))
+        assert fitted == pytest.approx(telemetry.flight.truth.spacecraft.inertia_matrix, abs=1e-3)
 
         press("Train", "tab")
         press("Start")

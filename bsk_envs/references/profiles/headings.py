@@ -37,14 +37,16 @@ def words(heading: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", bare))
 
 
-def time_columns(headings: Sequence[str], taken: Container[int]) -> list[int]:
+def time_columns(
+    headings: Sequence[str], taken: Container[int], may_be_unnamed: bool = True
+) -> list[int]:
     """The time's column among those not taken, or a date's and a clock's. None if it is unclear."""
     names = [words(each) for each in headings]
     if "date" in names and "time" in names:
         return [names.index("date"), names.index("time")]
     others = [index for index, name in enumerate(names) if index not in taken and name]
     times = [index for index in others if _TIME.search(names[index])]
-    return times[:1] or others * (len(others) == 1)
+    return times[:1] or others * (len(others) == 1 and may_be_unnamed)
 
 
 def attitude_groups(headings: Sequence[str], only: str | None = None) -> dict[str, Group]:

@@ -1,0 +1,101 @@
+"""The workbench's tab that fits the form's scenario to uploaded telemetry."""
+
+import asyncio
+
+from nicegui import events, ui
+
+from bsk_envs.support import delimited
+from bsk_envs.support.errors import InputError
+from slewlab.fitting.result import SCALE, Fit
+from slewlab.reports import fit as report
+from slewlab.reports import plots
+from slewlab.telemetry.passes import MAX_FILES
+from slewlab.workbench import work
+from slewlab.workbench.editor import Editor
+from slewlab.workbench.status import Status, offer, scenario_of
+
+_TOO_MUCH = f"Upload at most {MAX_FILES:,} files, and {delimited.MAX_BYTES / 1e6:g} MB in all."
+
+
+class FitPanel:
+    """Uploads are kept in memory until they are cleared."""
+
+    def __init__(self, editor: Editor) -> None:
+        self._editor = editor
+        self._files: list[tuple[str, bytes]] = []
+        with ui.row(align_items="start", wrap=False).classes("w-full"):
+            self._upload = ui.upload(
+                label="Telemetry: body rates and wheel speeds",
+                multiple=True,
+                auto_upload=True,
+                on_upload=self._receive,
+                on_rejected=lambda: ui.notify(f"Not added. {_TOO_MUCH} Add each once."),
+                max_total_size=delimited.MAX_BYTES,
+                max_files=MAX_FILES,
+            ).classes("w-[420px] max-h-48")
+            self._upload.on("removed", self._forget, js_handler="x => emit(x.map(f => f.name))")
+            with ui.column().classes("grow gap-0"):
+                self._columns = ui.input("Columns, if unknown", placeholder="rates=A,B,C; time=T")
+                self._units = ui.input("Units, if unstated", placeholder="rates=deg/s; wheels=rpm")
+                for field in (self._columns, self._units):
+                    field.classes("w-full")
+            self._button = ui.button("Fit the scenario", on_click=self._fit)
+        self._status = Status()
+        self._results = ui.column().classes("w-full")
+
+    async def _receive(self, event: events.UploadEventArguments) -> None:
+        self._files.append((event.file.name, await event.file.read()))
+        self._count()
+
+    def _forget(self, event: events.GenericEventArguments) -> None:
+        for name in event.args:
+            if same := [each for each in self._files if each[0] == name]:
+                self._files.remove(same[-1])
+        self._count()
+
+    def _count(self) -> None:
+        self._status.label.set_text(f"Files: {len(self._files)}").classes(remove="text-negative")
+
+    async def _fit(self) -> None:
+        self._results.clear()
+        with self._status.during("Fitting…", self._button):
+            if not self._files:
+                raise InputError("Upload some telemetry first.")
+            columns = {k: x.split(",") for k, x in _by_channel(self._columns.value).items()}
+            settings = self._files, columns, _by_channel(self._units.value)
+            fit, files = await work.in_worker(work.fit, await scenario_of(self._editor), *settings)
+            figure = await asyncio.to_thread(_figure, fit)
+            self._status.label.text = ""
+            with self._results:
+                self._show(fit, files, figure)
+
+    def _show(self, fit: Fit, files: dict[str, bytes], figure: str | None) -> None:
+        colour = "text-positive" if fit.is_enough else "text-negative"
+        ui.label(fit.verdict).classes(f"text-lg font-bold {colour}")
+        with ui.row():
+            ui.button("Put it in the form", on_click=lambda: self._editor.show(fit.scenario))
+            offer(files)
+        ui.label(report.prediction_note(fit))
+        if figure:
+            ui.image(figure).classes("w-full max-w-[1000px]")
+        table = report.estimates_table(fit)
+        with ui.grid(columns="repeat(3, max-content) auto").classes("gap-y-0"):
+            for cell in table.header:
+                ui.label(cell).classes("font-bold")
+            for row in table.rows:
+                for cell in row:
+                    ui.label(cell)
+        for note in (SCALE, *fit.notes):
+            ui.label(note).classes("text-grey-7")
+
+
+def _figure(fit: Fit) -> str | None:
+    is_checked = len(fit.check.after.ends) > 0
+    return plots.as_data_uri(report.prediction_figure(fit.check)) if is_checked else None
+
+
+def _by_channel(text: str) -> dict[str, str]:
+    pairs = [each.partition("=") for each in text.split(";") if each.strip()]
+    if not all(value.strip() for _, _, value in pairs):
+        raise InputError(f"'{text}': write CHANNEL=VALUE, with semicolons between channels.")
+    return {channel.strip(): value.strip() for channel, _, value in pairs}
