@@ -68,7 +68,7 @@ class Spacecraft(Table):
             return data
         if "inertia" in data or "mass" not in data:
             raise ValueError("give either inertia, or size and mass")
-        size = [units.to_si(side, "m") for side in _per_axis(data["size"])]
+        size = [units.to_si(side, "m") for side in units.on_each_axis(data["size"])]
         if len(size) != 3 or min(size) <= 0:
             raise ValueError("size must be a cube's side or a box's three sides, above zero")
         squares = np.square(size)
@@ -78,7 +78,7 @@ class Spacecraft(Table):
     @field_validator("max_torque", mode="before")
     @classmethod
     def _same_on_each_axis(cls, value: Any) -> Any:
-        return None if value is None else _per_axis(value)
+        return None if value is None else units.on_each_axis(value)
 
     @field_validator("inertia", mode="before")
     @classmethod
@@ -164,7 +164,3 @@ class Spacecraft(Table):
     def moving_inertia(self) -> Floats:
         """The part of J that does not follow a sudden torque: Σ Js g gᵀ + δᵀδ [kg·m²]."""
         return self.wheel_axes.T @ self.wheel_momenta + self.coupling.T @ self.coupling
-
-
-def _per_axis(value: Any) -> Any:
-    return value if isinstance(value, list | tuple | np.ndarray) else [value] * 3

@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import cache
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.DOTALL)
@@ -139,7 +140,7 @@ Vector = tuple[Number, Number, Number]
 
 def on_each_axis(value: Any) -> Any:
     """A list as it is, and one value three times."""
-    return value if isinstance(value, list | tuple) else [value] * 3
+    return value if isinstance(value, list | tuple | np.ndarray) else [value] * 3
 
 
 def _points_somewhere(vector: tuple[float, float, float]) -> tuple[float, float, float]:

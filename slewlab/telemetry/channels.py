@@ -94,6 +94,7 @@ def known_columns(
 
 
 def _split_unit(heading: str) -> tuple[str, str]:
+    heading = heading.translate(str.maketrans("（）［］／", "()[]/"))
     if match := _BRACKETED.search(heading):
         return heading[: match.start()].strip(), match[1].strip()
     if not (match := _TRAILING.search(heading)):

@@ -159,7 +159,9 @@ def _to_si(units: list[str], channel: str, place: str) -> tuple[Floats, str]:
     stated = Counter(filter(None, units))
     for si_unit in SI_UNITS[channel]:
         try:
-            factors = {unit: to_si(f"1 {unit}", si_unit) for unit in stated}
+            # Only in a torque does the case matter, as in mNm.
+            spelled = str if si_unit == "N*m" else str.lower
+            factors = {unit: to_si(f"1 {spelled(unit)}", si_unit) for unit in stated}
         except ValueError as error:
             fault = error
             continue

@@ -51,10 +51,11 @@ def write_grafana(folder, stamps=STAMPS):
         CLEAN.replace(",", ";").replace(".", ",").encode(),
         f"Pass 12, as exported\n\n{CLEAN}\n\n".encode(),
         CLEAN.replace("deg/s", "°/s").encode("cp1252"),
+        CLEAN.title().replace("[", "（").replace("]", "）").encode(),
         "\n".join([HEADER, *CLEAN.splitlines()[:0:-1]]).encode(),
         f"{CLEAN}\n{CLEAN.splitlines()[-1]}".encode(),
     ],
-    ids=["clean", "BOM", "UTF-16", "semicolons", "title", "code page", "newest first", "repeat"],
+    ids=range(9),
 )
 def test_a_table_reads_however_it_was_saved(tmp_path, content):
     (tmp_path / "a.csv").write_bytes(content)

@@ -2,16 +2,16 @@
 
 import re
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime
+from datetime import datetime
 
 import erfa
 import numpy as np
 import pandas as pd
 from scipy.spatial.transform import Rotation
 
+from bsk_envs.dynamics.sun import J2000
 from bsk_envs.maths.arrays import Floats
 
-J2000 = datetime(2000, 1, 1, 12, tzinfo=UTC)
 EARTH_RATE = 7.292115146706979e-5
 """Of the Earth rotation angle [rad/s]."""
 ELAPSED_SYSTEMS = ("MET", "MRT", "SCLK")
