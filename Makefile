@@ -4,15 +4,17 @@ INSTALLED := .venv/.installed
 SYSTEM_TOOLS := gcc chromium arm-none-eabi-gcc qemu-system-arm
 DEBIAN_PACKAGES := gcc libc6-dev chromium gcc-arm-none-eabi libnewlib-arm-none-eabi qemu-system-arm
 
-.PHONY: install demo test lint tools api bench results replications
+.PHONY: install demo test pytest lint tools api bench results replications
 
 install: $(INSTALLED)
 
 # torch goes in first and pinned, so that a CPU build already on offer is the one taken.
+# pip compiles bytecode on one core, and for its packages' tests too, so that is done apart.
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -c constraints.txt torch==2.13.0
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[all,dev]"
+	$(BIN)/pip install --quiet --no-compile -c constraints.txt torch==2.13.0
+	$(BIN)/pip install --quiet --no-compile -c constraints.txt -e ".[all,dev]"
+	-$(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib
 	touch $@
 
 demo: install
@@ -33,7 +35,11 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-test: tools lint
+test:
+	$(MAKE) -j 2 tools install
+	$(MAKE) -j 2 lint pytest
+
+pytest: install
 	$(BIN)/pytest -q -n auto --dist worksteal
 
 api: install

@@ -4,6 +4,7 @@ import itertools
 import multiprocessing
 import resource
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -14,6 +15,8 @@ from agents.evaluation.metrics import CONE_MARGIN, has_entered
 from agents.evaluation.rollout import closed_loop, score
 from benchmarks.flights import SEED, cell, fly, paired_gain, table
 from benchmarks.page import rewrite
+from benchmarks.trained import SPACECRAFT
+from bsk_envs import ScenarioWarning
 from bsk_envs.maths.draws import Draws
 from bsk_envs.world.episodes import World
 from slewlab.wording import number
@@ -37,6 +40,18 @@ def imager() -> str:
     ]
     first = ["20 orbits", "on target, against the better law", "entered, least margin (°)"]
     return table(rows, first, names)
+
+
+def imager_bound() -> str:
+    """How much any controller could gain, on slews as long as those between targets."""
+    hops = {"task.slew": ["10 deg", "30 deg"], "timing.duration": 60}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ScenarioWarning)  # no half turn has to fit in that time
+        flown = fly(str(SPACECRAFT / "agile.toml"), ["braking"], 30, overrides=hops, optimal=True)
+    best = flown.summary()["optimal"]
+    times = (best["settling_s"]["mean"], flown.metrics["braking"]["settling_s"].mean())
+    row = [f"{best['solved']} of 30", *map(number, times)]
+    return table([row], ["solved", "mean optimum (s)", "`braking` (s)"])
 
 
 def _long_flight(hours: float, dumping: bool) -> list[str]:
@@ -71,4 +86,5 @@ def day() -> str:
 
 
 if __name__ == "__main__":
-    rewrite({section.__name__: section for section in (imager, day)})
+    sections = (imager, imager_bound, day)
+    rewrite({section.__name__.replace("_", "-"): section for section in sections})

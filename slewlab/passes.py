@@ -3,7 +3,6 @@
 import math
 import warnings
 from datetime import timedelta
-from functools import partial
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.timeline import Site
 from bsk_envs.scenario.tle import tle_epoch
 from bsk_envs.support.errors import InputError, ScenarioWarning
-from bsk_envs.world.sky import room_left
+from bsk_envs.world.sky import target_clearance
 from slewlab.wording import TextTable
 
 _STALE = timedelta(days=14)
@@ -23,7 +22,7 @@ _MOST_NAMED = 5
 
 
 def _flown_passes(scenario: Scenario) -> list[Pass]:
-    return clear_passes(scenario, partial(room_left, scenario) if scenario.keep_out else None)[0]
+    return clear_passes(scenario, target_clearance(scenario))[0]
 
 
 def _listed_sites(scenario: Scenario) -> tuple[Site, ...]:

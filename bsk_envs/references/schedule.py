@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bsk_envs.dynamics import earth
 from bsk_envs.maths.arrays import Floats, norm
@@ -33,19 +34,30 @@ class Schedule(NamedTuple):
 
 def clear_passes(scenario: Scenario, room: Clearance | None) -> tuple[list[Pass], Schedule]:
     """The listed sites' passes that can be flown clear of the cones, and their one schedule."""
-    passes, aims = find_passes(scenario), Aims(scenario)
+    passes = find_passes(scenario)
     while passes:
         rise, peak, end = np.array([each[1:4] for each in passes]).T[:, None]
         sites = earth.site_positions([each.site for each in passes])
-        begins, ends = turns(rise, peak, end, slew_allowance(scenario))
-        t = np.linspace(np.maximum(begins[0], 0), ends[0], _CHECKS).ravel()
-        numbers = np.full(len(t), aims.of_targets)
-        q_RN = aims.attitude(numbers, np.tile(sites, (_CHECKS, 1)), 0 * t, t)
-        is_clear = (room(q_RN, 0 * t, t) if room else t + 1).reshape(_CHECKS, -1).min(axis=0) > 0
-        if is_clear.all():
-            return passes, Schedule(begins, ends, sites[None])
-        passes = [each for each, keep in zip(passes, is_clear, strict=True) if keep]
+        planned = Schedule(*turns(rise, peak, end, slew_allowance(scenario)), sites[None])
+        is_barred = _barred(scenario, planned, np.zeros(1), room)[0]
+        if not is_barred.any():
+            return passes, planned
+        passes = [each for each, drop in zip(passes, is_barred, strict=True) if not drop]
     return [], no_turns(1)
+
+
+def _barred(
+    scenario: Scenario, planned: Schedule, phase: Floats, room: Clearance | None
+) -> NDArray[np.bool_]:
+    """Which turns come too near a cone."""
+    is_barred, is_taken = np.zeros(planned.ends.shape, bool), planned.begins < NEVER / 2
+    if room and is_taken.any():
+        t = np.linspace(planned.begins[is_taken].clip(0), planned.ends[is_taken], _CHECKS).ravel()
+        phases, aims = np.tile(phase[is_taken.nonzero()[0]], _CHECKS), Aims(scenario)
+        sites = np.tile(planned.sites[is_taken], (_CHECKS, 1))
+        q_RN = aims.attitude(np.full(len(t), aims.of_targets), sites, phases, t)
+        is_barred[is_taken] = room(q_RN, phases, t).reshape(_CHECKS, -1).min(axis=0) <= 0
+    return is_barred
 
 
 def no_turns(size: int) -> Schedule:
@@ -53,8 +65,10 @@ def no_turns(size: int) -> Schedule:
     return Schedule(np.full((size, 1), NEVER), np.full((size, 1), NEVER), np.ones((size, 1, 3)))
 
 
-def drawn_clusters(scenario: Scenario, targets: Targets, phase: Floats, draws: Draws) -> Schedule:
-    """A cluster in each `cluster_every` that has daylight, and room for the slews at its ends."""
+def drawn_clusters(
+    scenario: Scenario, targets: Targets, phase: Floats, draws: Draws, room: Clearance | None = None
+) -> Schedule:
+    """A cluster in each `cluster_every` that has daylight, less the targets too near a cone."""
     duration, lead = scenario.timing.duration, slew_allowance(scenario)
     count, span = int(duration // targets.cluster_every) + 1, targets.cluster_size * targets.spacing
     slack = max(targets.cluster_every - span - lead, 0)
@@ -66,13 +80,17 @@ def drawn_clusters(scenario: Scenario, targets: Targets, phase: Floats, draws: D
     sites, sun = _abeam(scenario, targets, phase, peak, draws)
     is_taken = (peak > lead + targets.spacing) & (peak < duration - targets.spacing)
     is_taken &= (sun > _LEAST_SUN) | (not targets.daylight)
-    order = np.argsort(peak := np.where(is_taken, peak, NEVER), axis=1, kind="stable")
-    peak = np.take_along_axis(peak, order, axis=1)
-    # Within a cluster the turns meet, however its spacing has strayed.
-    gaps = np.diff(peak, axis=1, append=2 * NEVER)
-    end = peak + np.where(gaps < 2 * targets.spacing, gaps, targets.spacing) / 2
-    begins, ends = turns(peak - targets.spacing / 2, peak, end, lead)
-    return Schedule(begins, ends, np.take_along_axis(sites, order[:, :, None], axis=1))
+    while True:
+        order = np.argsort(peak := np.where(is_taken, peak, NEVER), axis=1, kind="stable")
+        peak = np.take_along_axis(peak, order, axis=1)
+        sites = np.take_along_axis(sites, order[:, :, None], axis=1)
+        # Within a cluster the turns meet, however its spacing has strayed.
+        gaps = np.diff(peak, axis=1, append=2 * NEVER)
+        end = peak + np.where(gaps < 2 * targets.spacing, gaps, targets.spacing) / 2
+        planned = Schedule(*turns(peak - targets.spacing / 2, peak, end, lead), sites)
+        is_taken = ~_barred(scenario, planned, phase, room)
+        if is_taken.all():
+            return planned
 
 
 def drawn_excerpt(scenario: Scenario, targets: Targets, phase: Floats, draws: Draws) -> Schedule:

@@ -1,5 +1,6 @@
 """The generator of a timeline: its entries in order, interrupted by turns at ground targets."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,12 +33,12 @@ class Duty(NamedTuple):
 
 
 class Timeline:
-    """Fits `Generator`, but its quaternions may change sign. `room` rules out listed passes."""
+    """Fits `Generator`, but its quaternions may change sign. `room` rules out some targets."""
 
     def __init__(self, scenario: Scenario, size: int, room: Clearance | None = None) -> None:
         self._scenario, self._aims, targets = scenario, Aims(scenario), scenario.reference.targets
         self._phase, self._entry = np.zeros(size), np.zeros(size, np.intp)
-        self._is_drawn = bool(targets and not targets.sites)
+        self._is_drawn, self._room = bool(targets and not targets.sites), room
         listed = schedule.clear_passes(scenario, room)[1]
         self._schedule = Schedule(*(np.repeat(each, size, axis=0) for each in listed))
         self._index()
@@ -48,7 +49,8 @@ class Timeline:
         self._entry[rows] = len(self._aims.times) * draws.uniform("timeline entry", 1)[:, 0]
         if not (reference.targets and self._is_drawn):
             return
-        draw = schedule.drawn_excerpt if reference.randomise else schedule.drawn_clusters
+        clusters = partial(schedule.drawn_clusters, room=self._room)
+        draw = schedule.drawn_excerpt if reference.randomise else clusters
         drawn = draw(self._scenario, reference.targets, phase, draws)
         if drawn.begins.shape[1] != self._schedule.begins.shape[1]:
             self._schedule = Schedule(*(np.repeat(x[:1], len(self._phase), axis=0) for x in drawn))

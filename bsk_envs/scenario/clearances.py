@@ -2,6 +2,10 @@
 
 import math
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bsk_envs.maths.arrays import Floats
 from bsk_envs.scenario.inertia import moment_bounds
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.scales import Scales
@@ -42,7 +46,11 @@ def goal_clearance(scenario: Scenario) -> float:
 def start_clearance(scenario: Scenario) -> float:
     """The same for a start, from which its tumble can be stopped in time whichever way it goes."""
     tumble = max(scenario.task.tumble, active_sizes(scenario)["tumble"])
+    return goal_clearance(scenario) + float(stopping_turn(scenario, tumble))
+
+
+def stopping_turn(scenario: Scenario, rate: ArrayLike) -> Floats:
+    """The angle [rad] within which the filter can surely stop a body at this rate [rad/s]."""
     heaviest = moment_bounds(scenario, active_sizes(scenario)["inertia"])[1].max()
     braking = _TUMBLE_TORQUE * Scales.of(scenario).torque.min() / heaviest
-    stopping = tumble * reaction_time(scenario) + tumble**2 / (2 * braking)
-    return goal_clearance(scenario) + float(stopping)
+    return np.multiply(rate, reaction_time(scenario)) + np.square(rate) / (2 * braking)

@@ -1,7 +1,6 @@
 """Where an episode starts, what it must point at, and what it must not."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,22 +8,24 @@ from numpy.typing import NDArray
 from bsk_envs.dynamics.orbit import Orbit
 from bsk_envs.dynamics.situation import situation
 from bsk_envs.maths import attitude
-from bsk_envs.maths.arrays import Floats
+from bsk_envs.maths.arrays import Floats, norm
 from bsk_envs.maths.draws import ChosenStarts, Draws, GivenStarts, Rows
 from bsk_envs.references.generators import Generator, GoalAfterGoal, make_generator
 from bsk_envs.references.timeline import Timeline
-from bsk_envs.scenario.clearances import goal_clearance, start_clearance
+from bsk_envs.scenario.clearances import goal_clearance, start_clearance, stopping_turn
 from bsk_envs.scenario.keep_out import CONE_SIZE
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.perturbations import is_edge_case
 from bsk_envs.support.errors import InputError
 from bsk_envs.world.cones import margins
-from bsk_envs.world.sky import TIMELINE_STEP, placed_cones, require_room, room_left
+from bsk_envs.world.sky import TIMELINE_STEP, placed_cones, require_room, target_clearance
 
 _ATTEMPTS, _ATTEMPTS_AT_A_TIMELINE, _ATTEMPTS_AT_ONE_SIZE = 1_000, 30, 60
 """A slew's angle and a cone's size are kept while they can be, so that they stay uniform."""
 _SAMPLES = 128
 """Instants at which a moving reference must be clear."""
+_ASTRAY_SHARE = 0.1
+"""Of a timeline's excerpts begin at a random attitude, as after a safe mode."""
 _Indices = NDArray[np.intp]
 
 
@@ -32,7 +33,7 @@ class Scene:
     """The starts, references and cones of a batch. What is random is drawn again until clear."""
 
     def __init__(self, scenario: Scenario, size: int) -> None:
-        room = partial(room_left, scenario) if scenario.keep_out else None
+        room = target_clearance(scenario)
         self._scenario, self._reference = scenario, make_generator(scenario, size, room)
         self._cones = np.zeros((size, len(scenario.keep_out), CONE_SIZE))
         self._follows_sun = np.tile(
@@ -48,6 +49,9 @@ class Scene:
         is_planned = reference.is_timeline and bool(reference.targets or not reference.randomise)
         self.starts_on_reference = start == "reference" or (
             start == "auto" and (reference.kind == "file" or is_planned)
+        )
+        self._astray_share = _ASTRAY_SHARE * (
+            is_planned and reference.randomise and start == "auto"
         )
         if scenario.keep_out:
             require_room(scenario)
@@ -118,8 +122,8 @@ class Scene:
         q_RN, now = self._draw(rows, draws, sizes), np.zeros(len(rows))
         self._place_cones(rows, draws, sizes, q_RN)
         room = self._goal_room(self._reference, rows)
-        is_on_goal = self.starts_on_reference and not isinstance(draws, ChosenStarts)
-        if is_on_goal or "q_BN" in getattr(draws, "given", ()):
+        is_astray = self._astray_share or isinstance(draws, ChosenStarts)
+        if (self.starts_on_reference and not is_astray) or "q_BN" in getattr(draws, "given", ()):
             return room
         at_start = margins(self._scenario, self.start[rows], self.cones(rows, now)).min(axis=1)
         return np.minimum(room, at_start - self._clearances[0])
@@ -133,7 +137,11 @@ class Scene:
             count = int(scenario.timing.duration / TIMELINE_STEP) + 2
         t = np.linspace(0, scenario.timing.duration, count)
         each, t = np.repeat(rows, len(t)), np.tile(t, len(rows))
-        found = margins(scenario, generator.sample(each, t).q_RN, self.cones(each, t))
+        target = generator.sample(each, t)
+        found = margins(scenario, target.q_RN, self.cones(each, t))
+        if scenario.reference.is_timeline and scenario.reference.randomise:
+            # The filter brakes short of a cone, and so lets go of a reference that comes too fast.
+            found -= stopping_turn(scenario, norm(target.omega_RN_R))
         return found.reshape(len(rows), -1).min(axis=1) - self._clearances[1]
 
     def _draw(self, rows: Rows, draws: Draws, sizes: Draws) -> Floats:
@@ -150,6 +158,9 @@ class Scene:
             q_BN = attitude.multiply(q_RN, turn)
         else:
             q_BN = attitude.nearest(draws.direction("start", 4), q_RN)
+        if self._astray_share:
+            is_astray = draws.uniform("astray", 1) < self._astray_share
+            q_BN = np.where(is_astray, attitude.nearest(draws.direction("start", 4), q_RN), q_BN)
         if scenario.randomisation.edge_probability:
             angle = scenario.requirements.angle * 10 ** (3 * draws.uniform("near start", 1) - 1.5)
             turn = attitude.from_rotation_vector(angle * draws.direction("near start axis", 3))

@@ -16,7 +16,9 @@ from bsk_envs.maths.arrays import Floats
 from bsk_envs.maths.draws import Draws
 from bsk_envs.references.pointing import Aims
 from bsk_envs.references.recorded import load_profile
-from bsk_envs.scenario.clearances import cone_margin, goal_clearance
+from bsk_envs.references.schedule import Clearance
+from bsk_envs.scenario.clearances import cone_margin, goal_clearance, stopping_turn
+from bsk_envs.scenario.effects import EARTH_RADIUS
 from bsk_envs.scenario.keep_out import CONE_SIZE
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import slew_allowance
@@ -59,10 +61,19 @@ def _is_night(scenario: Scenario, phase: Floats, t: Floats) -> np.ndarray:
     return np.maximum(*(sun_over_limb(each, sun) for each in ends)) < -_SUN_AND_AIR
 
 
-def room_left(scenario: Scenario, q_RN: Floats, phase: Floats, t: Floats) -> Floats:
-    """The angle [rad] by which each attitude could be held clear of the cones that are placed."""
-    cones = placed_cones(scenario, t, phase).reshape(len(t), -1)
-    return margins(scenario, q_RN, cones).min(axis=1) - goal_clearance(scenario)
+def target_clearance(scenario: Scenario) -> Clearance | None:
+    """The room that the placed cones leave to follow a ground target, if there are cones."""
+    if not (scenario.keep_out and scenario.reference.is_timeline):
+        return None
+    orbit = Orbit(scenario.environment)
+    overhead_rate = orbit.mean_motion * orbit.radius / (orbit.radius - EARTH_RADIUS)
+    needed = goal_clearance(scenario) + stopping_turn(scenario, overhead_rate)
+
+    def room(q_RN: Floats, phase: Floats, t: Floats) -> Floats:
+        cones = placed_cones(scenario, t, phase).reshape(len(t), -1)
+        return margins(scenario, q_RN, cones).min(axis=1) - needed
+
+    return room
 
 
 def require_room(scenario: Scenario) -> None:

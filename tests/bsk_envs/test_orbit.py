@@ -15,6 +15,7 @@ from bsk_envs.dynamics import earth
 from bsk_envs.dynamics.orbit import EARTH_MU, Orbit
 from bsk_envs.dynamics.situation import SITUATION
 from bsk_envs.dynamics.sun import sun_position
+from bsk_envs.maths import attitude
 from bsk_envs.maths.draws import ALL, ChosenStarts, Draws
 from bsk_envs.references.generators import make_generator
 from bsk_envs.references.passes import find_passes
@@ -273,3 +274,19 @@ def test_clusters_lie_in_daylight_beside_the_track_whatever_the_batch():
     assert list(np.unique(turns)) == list(range(1, int(turns.max()) + 1))
     assert turns.max() > 40
     assert now.sunlit[now.visible > 0].all()
+
+
+def test_a_day_of_drawn_targets_leaves_out_those_too_near_a_cone():
+    scenario = load_scenario("imager", {"timing.duration": "24 h"})
+    scene, t = Scene(scenario, 1), np.arange(0, 86_400, 3.0)
+    scene.reset(ALL, Draws.of_episodes(2026, [0]))
+    q_RN, *_, cones, orbit = scene.sample(np.zeros(len(t), int), t)
+    assert np.degrees(margins(scenario, q_RN, cones).min()) > 1
+    assert len(set(SITUATION.split(orbit).turn[:, 0])) > 900
+
+
+def test_some_excerpts_begin_astray_and_the_rest_on_the_reference():
+    scene = Scene(excerpt(load_scenario("imager")), 300)
+    scene.reset(ALL, Draws.of_episodes(0, range(300)))
+    q_RN = scene.sample(ALL, np.zeros(300))[0]
+    assert 0.04 < (attitude.angle(attitude.relative(scene.start, q_RN)) > 0.1).mean() < 0.16

@@ -12,6 +12,7 @@ import torch
 
 import slewlab
 from agents.runs.run_folder import load_policy, policy_snapshot, write_snapshot
+from benchmarks.flights import coarse
 from bsk_envs import load_scenario
 from bsk_envs.scenario.service import excerpt
 from bsk_envs.support.errors import ExportError
@@ -158,4 +159,5 @@ def test_a_shipped_policy_has_the_signature_and_does_its_job(name):
         *["dipole"] * ("magnetic_field" in policy.inputs),
     ]
     assert policy.metadata["command"].startswith("slewlab train")
-    assert slewlab.simulate(excerpt(load_scenario(name)), "pretrained").metrics["converged"]
+    scenario = excerpt(load_scenario(name, coarse(name)))
+    assert slewlab.simulate(scenario, "pretrained").metrics["converged"]

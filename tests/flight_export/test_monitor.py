@@ -69,7 +69,8 @@ def test_a_good_policy_never_trips_it_across_the_envelope(name):
 @pytest.mark.parametrize("name", ["envisat", "innocube"])
 def test_no_perturbation_makes_it_wreck_a_policy(name):
     both = ["pretrained", "pretrained+monitor"]
-    flown = slewlab.compare(name, both, episodes=20, perturb=["each"], backend="twin")
+    scenario = load_scenario(name, {"timing.duration": {"envisat": 200, "innocube": 50}[name]})
+    flown = slewlab.compare(scenario, both, episodes=20, perturb=["each"], backend="twin")
     for perturbation, group in flown.robustness.items():
         alone, watched = (group[each]["held"].sum() for each in both)
         assert watched >= alone, perturbation

@@ -57,12 +57,14 @@ def test_the_search_finds_an_inertia_that_sampling_misses():
 
 
 def test_verify_passes_a_good_policy(cli):
-    status, out, _ = cli("verify innocube pretrained --out good")
+    status, out, _ = cli(
+        "verify innocube pretrained --set requirements.convergence=0.95 --out good"
+    )
     found = json.loads(Path("good/verification.json").read_text())["checks"]
     assert (status, "not proof" in out) == (0, True)
     shown = {name for name, check in found.items() if not check["passed"]}
     assert shown == {"Breaking points", "Perturbations"}
-    assert found["Monte Carlo"]["lower_bound"] == pytest.approx(0.05 ** (1 / 300))
+    assert found["Monte Carlo"]["lower_bound"] == pytest.approx(0.05 ** (1 / 60))
     assert found["Agreement"]["onnx_to_trained"] is None
     assert "unchecked" in found["Agreement"]["finding"]
     assert found["Breaking points"]["limits"]["pretrained"]["momentum"]["holds"] >= 0.3

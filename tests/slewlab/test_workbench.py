@@ -141,19 +141,6 @@ def test_edit_simulate_train_and_export(server, tmp_path, wait_for, telemetry):
         expect(page.locator("canvas").first).to_be_visible()
         page.screenshot(path=tmp_path / "simulate.png")
 
-        press("Fit", "tab")
-        press("Fit the scenario")
-        expect(page.get_by_text("Upload some telemetry first.")).to_be_visible()
-        page.locator("input[type=file]").set_input_files(sorted(telemetry.folder.iterdir()))
-        expect(page.get_by_text("Files: 4")).to_be_visible()
-        press("Fit the scenario")
-        expect(page.get_by_text("The data tell the inertia")).to_be_visible()
-        page.screenshot(path=tmp_path / "fit.png")
-        press("Put it in the form")
-        expect(inertia).to_have_value(re.compile(r"^\["))
-        fitted = np.array(json.loads(f"[{inertia.input_value()}]"))
-        assert fitted == pytest.approx(telemetry.flight.truth.spacecraft.inertia_matrix, abs=1e-3)
-
         press("Train", "tab")
         press("Start")
         expect(page.get_by_text(re.compile(r"\d{3} steps, .* converge"))).to_be_visible()
@@ -161,12 +148,17 @@ def test_edit_simulate_train_and_export(server, tmp_path, wait_for, telemetry):
         expect(page.get_by_text("Stopped and saved: runs/run-1")).to_be_visible()
         page.screenshot(path=tmp_path / "train.png")
 
+        quick = 'extends = "innocube"\nrequirements.envelope = false\ntiming.duration = 30'
+        (tmp_path / "quick.toml").write_text(quick)
+        page.get_by_label("Scenario file").fill("quick.toml")
+        press("Open")
+        expect(inertia).to_have_value(re.compile("0.0427"))
         press("Verify", "tab")
         page.get_by_label("Controller to verify").fill("mrp:K=1e-6,P=1e-3")
         page.get_by_label("Episodes").fill("2")
         press("Check")
         expect(
-            page.get_by_text(re.compile("^FAIL: mrp.* by Monte Carlo, Envelope"))
+            page.get_by_text(re.compile("^FAIL: mrp.* by Monte Carlo, Worst case"))
         ).to_be_visible()
         page.screenshot(path=tmp_path / "verify.png")
 
@@ -179,6 +171,19 @@ def test_edit_simulate_train_and_export(server, tmp_path, wait_for, telemetry):
                 press(name)
             download.value.save_as(tmp_path / name)
         page.screenshot(path=tmp_path / "export.png")
+
+        press("Fit", "tab")
+        press("Fit the scenario")
+        expect(page.get_by_text("Upload some telemetry first.")).to_be_visible()
+        page.locator("input[type=file]").set_input_files(sorted(telemetry.folder.iterdir()))
+        expect(page.get_by_text("Files: 4")).to_be_visible()
+        press("Fit the scenario")
+        expect(page.get_by_text("The data tell the inertia")).to_be_visible()
+        page.screenshot(path=tmp_path / "fit.png")
+        press("Put it in the form")
+        expect(inertia).to_have_value(re.compile(r"^\["))
+        fitted = np.array(json.loads(f"[{inertia.input_value()}]"))
+        assert fitted == pytest.approx(telemetry.flight.truth.spacecraft.inertia_matrix, abs=1e-3)
     assert OnnxPolicy(tmp_path / "policy.onnx").scenario == "mine"
     assert "int policy_step(" in (tmp_path / "policy.c").read_text()
     # NiceGUI asks Plotly to resize a chart whose tab has just been hidden.
