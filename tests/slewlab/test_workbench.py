@@ -19,6 +19,11 @@ from slewlab.workbench import work
 from slewlab.workbench.draft import Draft
 
 expect.set_options(timeout=120_000)
+QUICK = """
+extends = "mine.toml"
+requirements.envelope = false
+controllers.braking = { share = 0.8, horizon = 1.5 }
+"""
 QUIET = [
     "--disable-background-networking",
     "--disable-component-update",
@@ -141,6 +146,11 @@ def test_edit_simulate_train_and_export(server, tmp_path, wait_for, telemetry):
         expect(page.locator("canvas").first).to_be_visible()
         page.screenshot(path=tmp_path / "simulate.png")
 
+        page.reload()  # the 3D view is drawn in software here, and would keep a core busy
+        (tmp_path / "quick.toml").write_text(QUICK)
+        page.get_by_label("Scenario file").fill("quick.toml")
+        press("Open")
+        expect(inertia).to_have_value(re.compile("^0.04, "))
         press("Train", "tab")
         press("Start")
         expect(page.get_by_text(re.compile(r"\d{3} steps, .* converge"))).to_be_visible()
@@ -148,11 +158,6 @@ def test_edit_simulate_train_and_export(server, tmp_path, wait_for, telemetry):
         expect(page.get_by_text("Stopped and saved: runs/run-1")).to_be_visible()
         page.screenshot(path=tmp_path / "train.png")
 
-        quick = 'extends = "innocube"\nrequirements.envelope = false\ntiming.duration = 30'
-        (tmp_path / "quick.toml").write_text(quick)
-        page.get_by_label("Scenario file").fill("quick.toml")
-        press("Open")
-        expect(inertia).to_have_value(re.compile("0.0427"))
         press("Verify", "tab")
         page.get_by_label("Controller to verify").fill("mrp:K=1e-6,P=1e-3")
         page.get_by_label("Episodes").fill("2")
@@ -184,7 +189,7 @@ def test_edit_simulate_train_and_export(server, tmp_path, wait_for, telemetry):
         expect(inertia).to_have_value(re.compile(r"^\["))
         fitted = np.array(json.loads(f"[{inertia.input_value()}]"))
         assert fitted == pytest.approx(telemetry.flight.truth.spacecraft.inertia_matrix, abs=1e-3)
-    assert OnnxPolicy(tmp_path / "policy.onnx").scenario == "mine"
+    assert OnnxPolicy(tmp_path / "policy.onnx").scenario == "quick"
     assert "int policy_step(" in (tmp_path / "policy.c").read_text()
     # NiceGUI asks Plotly to resize a chart whose tab has just been hidden.
     assert not [error for error in errors if "displayed plot div" not in error.message]
