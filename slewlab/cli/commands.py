@@ -22,7 +22,6 @@ from slewlab.cli.options import (
     Seed,
     Set,
     Workers,
-    by_channel,
     fail,
     helped,
     with_profile,
@@ -105,14 +104,15 @@ def fit(
 ) -> None:
     """Fit a scenario's spacecraft to its telemetry."""
     from slewlab import terminal
+    from slewlab.telemetry.tables import Reading
 
-    named = {channel: x.split(",") for channel, x in by_channel("--columns", columns).items()}
+    reading = Reading.typed(columns or (), unit or ())
     result = slewlab.fit(
         scenario,
         files,
         out,
-        columns=named,
-        units=by_channel("--unit", unit),
+        columns=reading.columns,
+        units=reading.units,
         leave_out=leave_out or (),
         overrides=overrides or (),
         force=force,

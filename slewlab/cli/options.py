@@ -48,15 +48,6 @@ def with_profile(
     return [*(overrides or ()), *(f"reference.{k}={v}" for k, v in flags.items() if v is not None)]
 
 
-def by_channel(flag: str, settings: list[str] | None) -> dict[str, str]:
-    """Repeats of a flag, each as CHANNEL=VALUE."""
-    pairs = [setting.partition("=") for setting in settings or ()]
-    for channel, _, value in pairs:
-        if not value.strip():
-            fail(f"{flag} {channel}: write it as CHANNEL=VALUE; see slewlab fit --help.")
-    return {channel.strip(): value.strip() for channel, _, value in pairs}
-
-
 def fail(message: object, status: int = 2) -> NoReturn:
     """Print a message on standard error, and exit."""
     print(f"slewlab: {message}", file=sys.stderr)

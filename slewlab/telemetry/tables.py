@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -42,6 +42,11 @@ class Reading:
             require_known("channel", channel, ["time", *SI_UNITS])
         if "time" in self.units:
             require_known("unit of time", self.units["time"].lower(), SECONDS_PER)
+
+    @classmethod
+    def typed(cls, columns: Iterable[str], units: Iterable[str]) -> "Reading":
+        """From settings such as `rates=A,B,C` and `wheels=rpm`."""
+        return cls({k: x.split(",") for k, x in _by_channel(columns).items()}, _by_channel(units))
 
 
 @dataclass(frozen=True)
@@ -93,6 +98,14 @@ def read_table(path: Path, reading: Reading, dropped: Counter[str]) -> list[Seri
         series.append(Series(path, *column[:2], t[rows][kept], *scaled, si_unit, any(units)))  # type: ignore[call-arg]
     dropped["rows that repeated a stamp"] += repeats
     return series
+
+
+def _by_channel(settings: Iterable[str]) -> dict[str, str]:
+    pairs = [each.partition("=") for each in settings if each.strip()]
+    for channel, _, value in pairs:
+        if not value.strip():
+            raise InputError(f"'{channel}': write CHANNEL=VALUE, as rates=A,B,C or wheels=rpm.")
+    return {channel.strip(): value.strip() for channel, _, value in pairs}
 
 
 def _find_header(text: str, path: Path, reading: Reading) -> tuple[Line, list[int], list[Column]]:

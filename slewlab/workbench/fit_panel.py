@@ -10,6 +10,7 @@ from slewlab.fitting.result import SCALE, Fit
 from slewlab.reports import fit as report
 from slewlab.reports import plots
 from slewlab.telemetry.passes import MAX_FILES
+from slewlab.telemetry.tables import Reading
 from slewlab.workbench import work
 from slewlab.workbench.editor import Editor
 from slewlab.workbench.status import Status, offer, scenario_of
@@ -18,7 +19,7 @@ _TOO_MUCH = f"Upload at most {MAX_FILES:,} files, and {delimited.MAX_BYTES / 1e6
 
 
 class FitPanel:
-    """Uploads are kept in memory until they are cleared."""
+    """Uploads are kept in memory until they are removed from the list."""
 
     def __init__(self, editor: Editor) -> None:
         self._editor = editor
@@ -61,8 +62,8 @@ class FitPanel:
         with self._status.during("Fitting…", self._button):
             if not self._files:
                 raise InputError("Upload some telemetry first.")
-            columns = {k: x.split(",") for k, x in _by_channel(self._columns.value).items()}
-            settings = self._files, columns, _by_channel(self._units.value)
+            reading = Reading.typed(self._columns.value.split(";"), self._units.value.split(";"))
+            settings = self._files, reading.columns, reading.units
             fit, files = await work.in_worker(work.fit, await scenario_of(self._editor), *settings)
             figure = await asyncio.to_thread(_figure, fit)
             self._status.label.text = ""
@@ -92,10 +93,3 @@ class FitPanel:
 def _figure(fit: Fit) -> str | None:
     is_checked = len(fit.check.after.ends) > 0
     return plots.as_data_uri(report.prediction_figure(fit.check)) if is_checked else None
-
-
-def _by_channel(text: str) -> dict[str, str]:
-    pairs = [each.partition("=") for each in text.split(";") if each.strip()]
-    if not all(value.strip() for _, _, value in pairs):
-        raise InputError(f"'{text}': write CHANNEL=VALUE, with semicolons between channels.")
-    return {channel.strip(): value.strip() for channel, _, value in pairs}

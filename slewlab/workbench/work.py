@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -53,8 +53,8 @@ def simulate(
 def fit(
     scenario: Scenario,
     uploads: list[tuple[str, bytes]],
-    columns: dict[str, list[str]],
-    units: dict[str, str],
+    columns: Mapping[str, Sequence[str]],
+    units: Mapping[str, str],
 ) -> tuple["Fit", dict[str, bytes]]:
     """The fit to files given by name and content, and the files that it writes."""
     with tempfile.TemporaryDirectory(dir=Path.cwd()) as scratch, contextlib.chdir(scratch):

@@ -182,6 +182,8 @@ def test_edit_simulate_train_and_export(server, tmp_path, wait_for, telemetry):
         expect(page.get_by_text("Upload some telemetry first.")).to_be_visible()
         page.locator("input[type=file]").set_input_files(sorted(telemetry.folder.iterdir()))
         expect(page.get_by_text("Files: 4")).to_be_visible()
+        page.locator(".q-uploader__file button").first.click()  # the attitude is not needed
+        expect(page.get_by_text("Files: 3")).to_be_visible()
         press("Fit the scenario")
         expect(page.get_by_text("The data tell the inertia")).to_be_visible()
         page.screenshot(path=tmp_path / "fit.png")
