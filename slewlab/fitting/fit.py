@@ -170,7 +170,8 @@ def _fit(
     )
 
     tables = fitted_tables(guess, fitted_body(final).inertia, unknowns.axes(final.x), estimates)
-    tables = {"description": f"{guess.name}, as fitted to its telemetry", **tables}
+    name = guess.name.removesuffix("-fitted")
+    tables = {"name": f"{name}-fitted", "description": f"{name}, fitted to its telemetry", **tables}
     fitted = apply_tables(guess, tables)
     notes += _scenario_notes(guess, fitted, samples)
     return Fit(
@@ -244,6 +245,6 @@ def _left_out(samples: Samples, rows: np.ndarray, names: list[str]) -> str:
 
 def _text(fitted: Scenario, parent: str | None, tables: Data) -> str:
     """A file that extends the first guess, or stands alone if that has no name."""
-    return _HEADER + (
-        tables_text({"extends": parent, **tables}) if parent else scenario_text(fitted)
-    )
+    if parent:
+        return _HEADER + tables_text({"extends": parent, **tables})
+    return _HEADER + tables_text({"name": fitted.name}) + scenario_text(fitted)

@@ -57,7 +57,7 @@ def test_the_scenario_extends_the_guess_and_flies(fitted):
     fit, out = fitted
     assert 'extends = "innocube"' in (out / "scenario.toml").read_text()
     loaded = slewlab.load_scenario(out / "scenario.toml")
-    assert loaded.model_dump(exclude={"name"}) == fit.scenario.model_dump(exclude={"name"})
+    assert loaded.model_dump() == fit.scenario.model_dump()
     assert 0.03 <= loaded.envelope.inertia < 0.15
     law = "braking:share=0.75,horizon=1.5"
     assert slewlab.compare(loaded, [law], episodes=4, backend="twin").metrics[law]["held"].all()
@@ -76,7 +76,9 @@ def test_our_own_trajectory_corrects_a_guess_that_is_far_off(skewed, tmp_path):
     truth = skewed.with_overrides({"actuators.initial_speed": 0.2, "task.tumble": 0.03})
     slewlab.simulate(truth, "braking:share=0.7,horizon=2", tmp_path, seed=1)
     guess = skewed.with_overrides({"spacecraft.inertia": [9, 7, 10]})
-    fit = slewlab.fit(guess, tmp_path / "trajectory.csv")
+    fit = slewlab.fit(guess, tmp_path / "trajectory.csv", tmp_path)
+    alone = slewlab.load_scenario(tmp_path / "scenario.toml")
+    assert (alone.name, alone.spacecraft) == ("innocube-fitted", fit.scenario.spacecraft)
     found = fit.scenario.spacecraft.inertia_matrix
     assert found == pytest.approx(skewed.spacecraft.inertia_matrix, abs=0.01)
 
