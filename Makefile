@@ -56,8 +56,8 @@ results: install
 	$(BIN)/python -m benchmarks.evidence
 	$(BIN)/python -m benchmarks.keep_out
 	$(BIN)/python -m benchmarks.orbit
-	$(BIN)/python -m benchmarks.telemetry
 	$(BIN)/python -m benchmarks.trained demo own-spacecraft effort own-cost
+	$(BIN)/python -m benchmarks.telemetry
 
 replications: install
 	$(BIN)/python -m benchmarks.trained off-policy tracking-agents
