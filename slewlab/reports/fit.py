@@ -81,9 +81,13 @@ def prediction_figure(check: Check) -> Figure:
     return figure
 
 
+def prediction_image(check: Check) -> str | None:
+    """That figure as a data URI, or None if too little was left out to draw it."""
+    return plots.as_data_uri(prediction_figure(check)) if len(check.after.ends) else None
+
+
 def write_report(fit: Fit, path: Path) -> None:
     """One page that stands alone."""
-    has_check = len(fit.check.after.ends) > 0
     write_page(
         "fit",
         path,
@@ -91,7 +95,7 @@ def write_report(fit: Fit, path: Path) -> None:
         scale=SCALE,
         estimates=estimates_table(fit),
         prediction=prediction_note(fit),
-        figure=has_check and plots.as_data_uri(prediction_figure(fit.check)),
+        figure=prediction_image(fit.check),
     )
 
 

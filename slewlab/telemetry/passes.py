@@ -46,10 +46,9 @@ class Pass:
 
 @dataclass(frozen=True)
 class Telemetry:
-    """The passes, the files that they came from, and what was dropped or inferred on the way."""
+    """The passes, and what was dropped or inferred on the way."""
 
     passes: list[Pass]
-    files: list[Path]
     notes: list[str]
     without_unit: list[str]
 
@@ -86,7 +85,7 @@ def read_telemetry(
     notes += [f"Dropped {what}: {count:,}." for what, count in dropped.items() if count]
     bare = sorted({x.channel for x in everything if not x.has_unit} - {"attitude"})
     notes += [f"No unit is stated for the {' or '.join(bare)}, so SI is assumed."] * bool(bare)
-    return Telemetry(passes, list(files), notes, bare)
+    return Telemetry(passes, notes, bare)
 
 
 def curve(t: Floats, values: Floats) -> Akima1DInterpolator:

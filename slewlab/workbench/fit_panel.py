@@ -8,7 +8,6 @@ from bsk_envs.support import delimited
 from bsk_envs.support.errors import InputError
 from slewlab.fitting.result import SCALE, Fit
 from slewlab.reports import fit as report
-from slewlab.reports import plots
 from slewlab.telemetry.passes import MAX_FILES
 from slewlab.telemetry.tables import Reading
 from slewlab.workbench import work
@@ -25,7 +24,7 @@ class FitPanel:
         self._editor = editor
         self._files: list[tuple[str, bytes]] = []
         with ui.row(align_items="start", wrap=False).classes("w-full"):
-            self._upload = ui.upload(
+            upload = ui.upload(
                 label="Telemetry: body rates and wheel speeds",
                 multiple=True,
                 auto_upload=True,
@@ -34,7 +33,7 @@ class FitPanel:
                 max_total_size=delimited.MAX_BYTES,
                 max_files=MAX_FILES,
             ).classes("w-[420px] max-h-48")
-            self._upload.on("removed", self._forget, js_handler="x => emit(x.map(f => f.name))")
+            upload.on("removed", self._forget, js_handler="x => emit(x.map(f => f.name))")
             with ui.column().classes("grow gap-0"):
                 self._columns = ui.input("Columns, if unknown", placeholder="rates=A,B,C; time=T")
                 self._units = ui.input("Units, if unstated", placeholder="rates=deg/s; wheels=rpm")
@@ -65,7 +64,7 @@ class FitPanel:
             reading = Reading.typed(self._columns.value.split(";"), self._units.value.split(";"))
             settings = self._files, reading.columns, reading.units
             fit, files = await work.in_worker(work.fit, await scenario_of(self._editor), *settings)
-            figure = await asyncio.to_thread(_figure, fit)
+            figure = await asyncio.to_thread(report.prediction_image, fit.check)
             self._status.label.text = ""
             with self._results:
                 self._show(fit, files, figure)
@@ -88,8 +87,3 @@ class FitPanel:
                     ui.label(cell)
         for note in (SCALE, *fit.notes):
             ui.label(note).classes("text-grey-7")
-
-
-def _figure(fit: Fit) -> str | None:
-    is_checked = len(fit.check.after.ends) > 0
-    return plots.as_data_uri(report.prediction_figure(fit.check)) if is_checked else None
