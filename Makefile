@@ -10,11 +10,12 @@ install: $(INSTALLED)
 
 # torch goes in first and pinned, so that a CPU build already on offer is the one taken.
 # pip compiles bytecode on one core, and for its packages' tests too, so that is done apart.
+# As with pip, a file that does not compile is no fault.
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile -c constraints.txt torch==2.13.0
 	$(BIN)/pip install --quiet --no-compile -c constraints.txt -e ".[all,dev]"
-	-$(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib
+	$(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib || true
 	touch $@
 
 demo: install
