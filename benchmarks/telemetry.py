@@ -37,7 +37,7 @@ _GROUPS = {
 }
 _PLOTTED = "13.12.2025"
 _OVERLAPPING = "rw_speed_spike"
-"""This folder repeats part of a PD pass."""
+"""This folder repeats part of a PD pass, so it is no pass to leave out."""
 
 
 def _truths(fit: Fit, flight: coarse.Flight) -> dict[str, float]:

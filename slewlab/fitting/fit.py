@@ -25,7 +25,7 @@ from slewlab.fitting.scenario_tables import apply_tables, fitted_tables
 from slewlab.fitting.unknowns import BIAS_SIZE, Unknowns
 from slewlab.outputs import output_folder
 from slewlab.scenario_file import scenario_text, tables_text
-from slewlab.telemetry.passes import Telemetry, read_telemetry
+from slewlab.telemetry.passes import Telemetry, read_telemetry, without_repeats
 from slewlab.telemetry.tables import Reading
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -100,8 +100,7 @@ def _listed(paths: Paths) -> list[str | os.PathLike[str]]:
 
 
 def _without(telemetry: Telemetry, unseen: Telemetry) -> Telemetry:
-    names = {Path(each.name).resolve() for each in unseen.passes}
-    passes = [each for each in telemetry.passes if Path(each.name).resolve() not in names]
+    passes = without_repeats(telemetry.passes, unseen.passes)
     if not passes:
         raise InputError("--leave-out leaves no pass to fit.")
     return replace(telemetry, passes=passes)

@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy import ndimage
 from scipy.interpolate import Akima1DInterpolator
 
 from bsk_envs.maths.arrays import Floats
@@ -32,16 +34,30 @@ class Signal(NamedTuple):
     values: Floats
     error: Floats
 
+    def between(self, first: float, last: float) -> "Signal":
+        """The rows from one time [s] to another, which then start from 0."""
+        rows = (first <= self.t) & (self.t <= last)
+        return Signal(self.t[rows] - first, self.values[rows], self.error[rows])
+
 
 @dataclass(frozen=True)
 class Pass:
     """In SI, from time 0. Rates and wheels share their times; commands are motor torques."""
 
     name: str
+    start: float
+    """Time 0 on the files' clock [s]."""
     rates: Signal
     wheels: Signal
     attitude: Signal | None = None
     commands: Signal | None = None
+
+    def part(self, rows: slice) -> "Pass":
+        """Some of its samples, as a pass of their own."""
+        first, last = self.rates.t[rows][[0, -1]]
+        rates, wheels = (each.between(first, last) for each in (self.rates, self.wheels))
+        optional = [x and x.between(first, last) for x in (self.attitude, self.commands)]
+        return Pass(self.name, self.start + first, rates, wheels, *map(_if_of_use, optional))
 
 
 @dataclass(frozen=True)
@@ -82,10 +98,35 @@ def read_telemetry(
         )
     if (rows := sum(len(each.rates.t) for each in passes)) > MAX_SAMPLES:
         raise InputError(f"{rows:,} samples is past the limit of {MAX_SAMPLES:,}; give fewer.")
+    passes = without_repeats(passes)
+    dropped["samples that another pass holds too"] = rows - sum(len(x.rates.t) for x in passes)
     notes += [f"Dropped {what}: {count:,}." for what, count in dropped.items() if count]
     bare = sorted({x.channel for x in everything if not x.has_unit} - {"attitude"})
     notes += [f"No unit is stated for the {' or '.join(bare)}, so SI is assumed."] * bool(bare)
     return Telemetry(passes, notes, bare)
+
+
+def without_repeats(passes: Sequence[Pass], known: Sequence[Pass] = ()) -> list[Pass]:
+    """The passes, less each stretch whose times and rates a longer one, or a `known` one, holds.
+
+    Exports that overlap would narrow the intervals, and leak into the data that check the fit.
+    """
+    order = sorted(range(len(passes)), key=lambda k: -len(passes[k].rates.t))
+    # One export may cut off the fractions of a second that another keeps.
+    tables = [
+        np.column_stack([np.floor(np.round(each.start + each.rates.t, 3)), each.rates.values])
+        for each in (*known, *(passes[k] for k in order))
+    ]
+    owners = pd.Series(np.repeat(np.arange(len(tables)), [len(each) for each in tables]))
+    is_repeat = (owners.groupby([*np.vstack(tables).T]).transform("first") < owners).to_numpy()
+    own = np.split(is_repeat, np.cumsum([len(each) for each in tables])[:-1])[len(known) :]
+    kept, stretch = [], np.ones(_FEWEST_ROWS)
+    for each, place in zip(passes, np.argsort(order), strict=True):
+        # A row or two may agree by chance, where clocks start at 0 and the digits are few.
+        is_new = ~ndimage.binary_opening(own[place], stretch)
+        parts = ndimage.find_objects(ndimage.label(ndimage.binary_opening(is_new, stretch))[0])
+        kept += [each] if is_new.all() else [each.part(rows) for (rows,) in parts]
+    return kept
 
 
 def curve(t: Floats, values: Floats) -> Akima1DInterpolator:
@@ -165,11 +206,12 @@ def _one_pass(
         Signal(t, motion.values[:, part], motion.error[:, part])
         for part in (slice(3), slice(3, None))
     )
-    optional = [
-        each._replace(t=each.t - motion.t[0]) if each and len(each.t) >= _FEWEST_ROWS else None
-        for each in (attitude, commands)
-    ]
-    return Pass(name, rates, wheels, *optional)
+    optional = [each and each._replace(t=each.t - motion.t[0]) for each in (attitude, commands)]
+    return Pass(name, motion.t[0], rates, wheels, *map(_if_of_use, optional))
+
+
+def _if_of_use(signal: Signal | None) -> Signal | None:
+    return signal if signal and len(signal.t) >= _FEWEST_ROWS else None
 
 
 def _channel(channel: str, lead: Series, series: list[Series]) -> list[Series]:

@@ -118,6 +118,14 @@ def test_a_pass_that_is_left_out_is_never_fitted(fitted, telemetry, tmp_path):
     assert fit.check.errors()["after"] > 2 * fitted[0].check.errors()["after"]
 
 
+def test_a_copy_of_a_pass_adds_no_confidence_and_is_no_check(fitted, telemetry, tmp_path):
+    copy = shutil.copytree(telemetry.folder, tmp_path / "copy")
+    twice = slewlab.fit("innocube", [telemetry.folder, copy])
+    assert twice.estimates["moment_1"] == fitted[0].estimates["moment_1"]
+    with pytest.raises(slewlab.InputError, match="leaves no pass"):
+        slewlab.fit("innocube", telemetry.folder, leave_out=copy)
+
+
 @given(st.lists(st.floats(1e-3, 1), min_size=3, max_size=3), st.floats(0, 0.01))
 def test_an_inertia_is_always_made_physical(sizes, rotor):
     found = np.linalg.eigvalsh(physical(np.diag(sizes), rotor * np.eye(3)))

@@ -65,12 +65,48 @@ def test_a_table_reads_however_it_was_saved(tmp_path, content):
 def test_grafanas_files_are_joined_by_time_and_a_folder_may_hold_many_passes(tmp_path):
     write_grafana(tmp_path / "both")
     write_grafana(tmp_path / "both", [each.replace("01-31", "02-01") for each in STAMPS])
-    write_grafana(tmp_path / "third")
+    write_grafana(tmp_path / "third", [each.replace("01-31", "02-02") for each in STAMPS])
     found = read(tmp_path).passes
     assert len(found) == 3
     for each in found:
         assert_is_the_pass(each)
         assert each.commands.values == pytest.approx(SPEEDS / 10 * RPM * ROTOR)
+
+
+@pytest.mark.parametrize(
+    ("rows", "new"),
+    [(slice(0, 40), 0), (slice(10, 20), 0), (slice(30, 60), 20), (slice(38, 60), 22)],
+    ids=["a copy", "a part", "an overlap", "too short to tell from chance"],
+)
+def test_what_two_exports_share_is_read_once(tmp_path, rng, rows, new):
+    t, values = 1e9 + 0.3 * np.arange(60), rng.normal(size=(60, 6)).round(3)
+    for name, own in (("a", rows), ("b", slice(40))):
+        (tmp_path / f"{name}.csv").write_text(lines(HEADER, t[own], values[own]))
+    found = read(tmp_path)
+    assert sum(len(each.rates.t) for each in found.passes) == 40 + new
+    repeats = len(t[rows]) - new
+    assert (f"another pass holds too: {repeats}." in "".join(found.notes)) == bool(repeats)
+    for each in found.passes:
+        own = np.rint((each.start + each.rates.t - t[0]) / 0.3).astype(int)
+        assert each.rates.t[0] == 0
+        assert each.wheels.values == pytest.approx(values[own, 3:] * RPM)
+
+
+def test_an_export_to_the_millisecond_repeats_one_to_the_second(tmp_path):
+    for name, t in (("a", 1e9 + T), ("b", 1e9 + T + 0.655)):
+        (tmp_path / f"{name}.csv").write_text(lines(HEADER, t, np.hstack([RATES, SPEEDS])))
+    assert [len(each.rates.t) for each in read(tmp_path).passes] == [12]
+
+
+def test_a_body_at_rest_does_not_repeat_itself(tmp_path):
+    (tmp_path / "a.csv").write_text(lines(HEADER, 0.05 * np.arange(60), np.zeros((60, 6))))
+    assert [len(each.rates.t) for each in read(tmp_path).passes] == [60]
+
+
+def test_passes_whose_clocks_all_start_at_zero_are_not_repeats(tmp_path):
+    for k in (1, 2):
+        (tmp_path / f"{k}.csv").write_text(lines(HEADER, T, np.hstack([k * RATES, SPEEDS])))
+    assert [len(each.rates.t) for each in read(tmp_path).passes] == [12, 12]
 
 
 def test_wheels_on_another_clock_are_brought_to_the_rates(tmp_path):
