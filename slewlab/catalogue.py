@@ -39,13 +39,13 @@ def list_scenarios() -> dict[str, dict[str, Any]]:
         By each preset's name: its description, Gymnasium id, shipped policy, and the algorithm and
         command that trained that.
     """
-    from flight_export.runtime import OnnxPolicy
+    import onnx
 
     listing = {}
     for name in preset_names():
         scenario = load_scenario(name)
         path = pretrained_path(scenario.pretrained) if scenario.pretrained else None
-        origin = OnnxPolicy(path).metadata if path else {}
+        origin = {x.key: x.value for x in onnx.load(path).metadata_props} if path else {}
         listing[name] = {
             "description": scenario.description,
             "env_id": ENV_IDS[name],
