@@ -85,14 +85,15 @@ def keep_out_agile() -> str:
 
 def keep_out_filter() -> str:
     """The filter on other spacecraft, with all effects together, on the twin."""
-    one = {"keep_out": AGILE_CONES[:1]}
     cases = {
         "keep-out": slewlab.load_scenario("keep-out"),
-        "agile": slewlab.load_scenario(SPACECRAFT / "agile.toml", {"keep_out": AGILE_CONES}),
-        "innocube": slewlab.load_scenario("innocube", one),
-        "envisat": slewlab.load_scenario("envisat", one),
-        "envisat-flex": slewlab.load_scenario("envisat-flex", one),
+        "agile, two cones": slewlab.load_scenario(
+            SPACECRAFT / "agile.toml", {"keep_out": AGILE_CONES}
+        ),
     }
+    for name in ("innocube", "envisat", "envisat-flex"):
+        for label, cones in (("one cone", AGILE_CONES[:1]), ("two cones", AGILE_CONES)):
+            cases[f"{name}, {label}"] = slewlab.load_scenario(name, {"keep_out": cones})
     rows = []
     for name, scenario in cases.items():
         hostile = _intruders(together(scenario, "mixed"))

@@ -93,7 +93,9 @@ class SafetyMonitor:
         self._screen, self._law = InputScreen(scenario, self._rate_limit), BrakingLaw(scenario)
         self._gains = gain_columns(scenario, cautious_gains(scenario, 0.7 * self._rate_limit))
         self._model = model = self._law.model
-        self._filter = ConeFilter(scenario, model, _MARGIN_SHARE) if scenario.keep_out else None
+        self._filter = None
+        if scenario.keep_out:
+            self._filter = ConeFilter(scenario, model, _MARGIN_SHARE, is_routed=False)
         self._top_rate = CRUISE_SHARE * self._rate_limit
         self._top_speeds = scenario.monitor.wheel_speed * model.max_speed
         # |ω @ this| is the fastest that a torque-free body will turn anywhere on its polhode.

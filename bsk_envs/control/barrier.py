@@ -44,6 +44,9 @@ _GYROSCOPIC_LOSS = 0.75
 _MOST_ASTRAY, _MOST_SWING = 0.3, 0.5
 """How far aside the body may go, as a share of its way in the lag: by a change of rate while the
 inertia is in doubt, and by a rate that nutates a radian or more in half the lag."""
+_HUB_DRIFT = 0.8
+"""Slow modes leave the hub light, so an error in ω × H carries it aside by the square of a stop's
+turn: this many times, for each share of the inertia that is the modes'."""
 _CORRECTIONS = 2
 _LONGEST_STEP, _MOST_STRETCH = 3.0, 6.0
 """Of a correction: in torque limits, and the factor that makes up for an actuator at its limit."""
@@ -51,6 +54,9 @@ _STIRRING = 1e-7 * np.array([0.48, 0.6, 0.64])
 """A rate [rad/s] too small to matter, which gives a body at rest an axis to stop about."""
 _TOLERATED = 0.1
 """The share of the margin that corrections may leave before braking is mixed in."""
+_TELLING, _DEEP = 0.2, 2.0
+"""In units of that: by how much a steered stop must do better to be taken whole, and how much
+further in a command may end before it is refused, even if braking does no better."""
 
 
 class _Slack(NamedTuple):
@@ -63,10 +69,20 @@ class _Slack(NamedTuple):
 
 
 class ConeFilter:
-    """Reads the braking law's plan, so it has that law's estimates of inertia and delay."""
+    """Reads the braking law's plan, so it has that law's estimates of inertia and delay.
 
-    def __init__(self, scenario: Scenario, model: BodyModel, margin_share: float = 1.0) -> None:
+    `is_routed` says that the commands follow a route round the cones, and so do not press on them.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        model: BodyModel,
+        margin_share: float = 1.0,
+        is_routed: bool = True,
+    ) -> None:
         self._scenario, self._model = scenario, model
+        self._may_be_wedged = not is_routed and len(scenario.keep_out) > 1
         self._limits, self._margin = (
             TorqueLimits(scenario.spacecraft),
             margin_share * cone_margin(scenario),
@@ -77,6 +93,8 @@ class ConeFilter:
         # The plan has already looked across the latency that is stated.
         stated = scenario.sensors.latency + scenario.actuators.latency
         self._lag = reaction_time(scenario) - stated + model.period / 2
+        modal = np.linalg.solve(model.inertia + model.modal_inertia, model.modal_inertia)
+        self._modal_share = float(np.linalg.eigvals(modal).real.max())
 
     def __call__(self, plan: SimpleNamespace, action: Array, top_rate: Array | float) -> Array:
         """The action as it is if it is safe, and else a safe one near it.
@@ -106,7 +124,8 @@ class ConeFilter:
         # From inside a cone, no more is asked than can be had within the limits on the rate.
         escape = 0.5 * lesser(top_rate, model.scales.torque.min() / (norm(plan.momentum) + 1e-9))
         escape = escape * (self._lag / 2 + escape / (2 * model.scales.acceleration.max()))
-        edge = lesser(cones.half_angle + cones.margins() + escape, cones.half_angle + self._margin)
+        outside = cones.margins()
+        edge = lesser(cones.half_angle + outside + escape, cones.half_angle + self._margin)
         cones = cones._replace(half_angle=edge)
 
         def slack(action: Array) -> _Slack:
@@ -118,13 +137,26 @@ class ConeFilter:
         stopping = keeping - apply(plan.inertia, plan.omega) / self._lag
         stopping, keeping_ = (turned(each, -plan.misalignment) for each in (stopping, keeping))
         braking = model.within_limits(stopping, keeping_) * like(1 / self._limits.per_axis, action)
-        # Once it has all but stopped, braking alone would leave the body where it should not be.
-        is_slow = greater(1 - model.load(apply(plan.inertia, plan.omega)) / model.period, 0.0)
-        braking = blend(is_slow, braking, self._corrected(braking, slack(braking)))
-        left, braked = (-largest(-slack(each).angle) for each in (action, braking))
         tolerated = _TOLERATED * self._margin + 1e-4
+
+        def least(action: Array) -> Array:
+            return -largest(-slack(action).angle)
+
+        # Once it has all but stopped, braking alone would leave the body where it should not be.
+        steers = greater(1 - model.load(apply(plan.inertia, plan.omega)) / model.period, 0.0)
+        steered = self._corrected(braking, slack(braking))
+        if self._modal_share:  # a light hub drifts off a stop that only brakes
+            gained = (least(steered) - least(braking)) / (_TELLING * tolerated)
+            steers = greater(steers, within(gained, 0.0, 1.0))
+        braking = blend(steers, braking, steered)
+        left, braked = least(action), least(braking)
         needed = within((-left - tolerated) / greater(braked - left, tolerated), 0.0, 1.0)
         needed = needed * within((braked - left) / tolerated, 0.0, 1.0)
+        if self._may_be_wedged:
+            # Commands that trade one cone's slack for another's would creep into both. Inside
+            # a cone no command has slack, and any that does better than braking must pass.
+            deep = lesser((-left - tolerated) / _DEEP, -largest(-outside))
+            needed = greater(needed, within(deep / tolerated, 0.0, 1.0))
         action = blend(detached(needed), action, detached(braking))
         # Past what the torque can counter no axis can be held, and a push would only precess.
         damping = -apply(plan.inertia, nutation.averaged(plan.omega, model.period)) / self._lag
@@ -162,6 +194,9 @@ class ConeFilter:
         doubt = lesser((plan.overreach - 1) / 2, _MOST_ASTRAY) * self._lag
         size = norm(join(change, self._gentle + 0 * speed))
         astray = doubt * (size - self._gentle) + swing * speed
+        if drift := _HUB_DRIFT * self._modal_share:
+            astray = astray + detached(drift * turn * turn)  # its slope makes training diverge
+            swing = swing + 2 * drift * turn * growth
 
         along = Vectors.of(axis)
         # From inside a cone every stop begins there, so it is enough that it ends outside.

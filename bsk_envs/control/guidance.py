@@ -38,8 +38,6 @@ _CREEP = 0.45
 """The share of the required rate at which the hold does so."""
 _BORNE_SHARE = 0.2
 """The share of the requirements that ringing modes may take up in the hold."""
-_SWAY_SHARE = 0.3
-"""Of the turn that ringing modes would give a free hub; the loop holds it against the rest."""
 _LONGEST_LEAD = 1.5
 """The longest stop [rad] that a route round cones looks ahead through."""
 _HOLD_ENDS, _SLEW_BEGINS = 0.3, 0.9
@@ -89,7 +87,6 @@ class Guidance:
         if self._scenario.keep_out:
             q_BN = attitude.multiply(belief.q_BN, attitude.from_rotation_vector(turn))
             cones = Cones.of(self._scenario, m.keep_out).seen_from(q_BN / norm(q_BN))
-            cones = cones._replace(half_angle=cones.half_angle + _SWAY_SHARE * belief.sway)
         reference_rate, feed_forward, error = m.omega_RN_R, -belief.disturbance, None
         if not model.is_rate:
             q_BR = attitude.relative(belief.q_BN, m.q_RN)

@@ -78,8 +78,6 @@ class Belief:
     """The same in the period over which the next command will act."""
     shaking: Array
     """The most acceleration that they give it as they ring."""
-    sway: Array
-    """The most that they turn it."""
     vibration: Array
 
 
@@ -193,14 +191,14 @@ class Navigator:
         misalignment = self._identifier.misalignment(fitted)
         momentum = apply(inertia, omega) + stored
         delay, modal_torques = self._identifier.delay(fitted), (0 * omega, 0 * omega)
-        shaking, sway, vibration = 0 * started, 0 * started, omega[:, :0]
+        shaking, vibration = 0 * started, omega[:, :0]
         if self._modes.state_size:
             unexplained = is_sound * (1 - excited) * apply(lightness, surprise)
             modes = self._modes.corrected(modes, detached(unexplained))
             own["modes"] = modes = blend(started, self._modes.at_rest(omega), modes)
             momentum = momentum + self._modes.momentum(modes)
             modal_torques = self._modal_torques(modes, omega, delay)
-            shaking, sway = self._modes.shaking(modes, omega), self._modes.sway(modes, omega)
+            shaking = self._modes.shaking(modes, omega)
             vibration = self._modes.vibration(modes, omega)
         belief = Belief(
             q_BN=q_BN,
@@ -218,7 +216,6 @@ class Navigator:
             modal_torque=modal_torques[0],
             later_modal_torque=modal_torques[1],
             shaking=shaking,
-            sway=sway,
             vibration=vibration,
         )
         return belief, self._layout.pack(

@@ -142,8 +142,6 @@ class ModalObserver:
         strongest = (np.diag(stiffness) * (reach * reach).sum(axis=0)).max(initial=1e-30)
         gain = min(_MODAL_GAIN * frequency.min(initial=np.inf), _MOST_MODAL_GAIN / model.period)
         self._gain = np.hstack([reach, 0 * reach]) * gain / strongest
-        whole = np.linalg.solve(model.inertia + model.modal_inertia, coupling.T)
-        self._sway = (np.linalg.norm(whole, axis=0) / frequency)[:, None]
         typical = np.linalg.norm(coupling * model.scales.rate, axis=1) + 1e-12
         self._scale = np.concatenate([frequency / typical, 1 / typical])
 
@@ -165,15 +163,9 @@ class ModalObserver:
 
     def shaking(self, state: Array, rate: Array) -> Array:
         """A column with the most acceleration [rad/s²] that the ringing modes give the hub."""
-        return transform(self._amplitudes(state, rate), self._reach)
-
-    def sway(self, state: Array, rate: Array) -> Array:
-        """A column with the most that they turn it [rad] to either side."""
-        return transform(self._amplitudes(state, rate), self._sway)
-
-    def _amplitudes(self, state: Array, rate: Array) -> Array:
         motion = state - self.at_rest(rate)
-        return namespace(state).sqrt(transform(motion * motion, self._energies) + 1e-30)
+        amplitudes = namespace(state).sqrt(transform(motion * motion, self._energies) + 1e-30)
+        return transform(amplitudes, self._reach)
 
     def vibration(self, state: Array, rate: Array) -> Array:
         """η and η', in units of what a slew stirs."""

@@ -16,6 +16,7 @@ from agents.evaluation.metrics import CONE_MARGIN
 from agents.evaluation.minimum_time import MinimumTimeSolver
 from agents.evaluation.rollout import closed_loop, fly
 from benchmarks.intruders import Aiming, Random
+from benchmarks.keep_out import AGILE_CONES
 from bsk_envs import InputError, load_scenario
 from bsk_envs.control.braking import untuned_gains
 from bsk_envs.control.route import Router
@@ -68,12 +69,25 @@ def test_the_monitor_keeps_out_what_would_enter(hostile):
     assert fly(world, Monitored(hostile(world), BENCHMARK), EPISODES, "twin")[CONE_MARGIN].min() > 0
 
 
-def test_a_long_body_that_is_spun_beside_a_cone_keeps_torque_to_steer_with():
-    cones = [{"boresight": [0, 0, 1], "direction": "random", "half_angle": "45 deg"}]
-    scenario = load_scenario("envisat", {"keep_out": cones})
+@pytest.mark.parametrize(
+    ("name", "cones"), [("envisat", 1), ("envisat", 2), ("envisat-flex", 2)], ids=str
+)
+def test_a_long_body_that_is_spun_beside_cones_neither_drifts_nor_creeps_in(name, cones):
+    scenario = load_scenario(name, {"keep_out": AGILE_CONES[:cones]})
     monitored = Monitored(Aiming(scenario, roll=1.0), scenario)
     flown = fly(together(scenario), monitored, Draws.of_episodes(3, range(128)), "twin", 400)
     assert flown[CONE_MARGIN].min() > 0
+
+
+def test_ringing_modes_do_not_bar_a_goal_beside_a_cone():
+    cone = {"boresight": [0, 0, 1], "direction": [0, -1, 0], "half_angle": "45 deg"}
+    scenario = load_scenario("envisat-flex", {"keep_out": [cone], "timing.duration": 200})
+    half_turns = np.radians([-80, 41]) / 2  # the goal is 4° outside
+    start, goal = ([math.cos(x), math.sin(x), 0, 0] for x in half_turns)
+    draws = given(q_BN=start, q_RN=goal, omega_BN_B=[0, 0, 0])
+    flown = fly(scenario, Braking(scenario, untuned_gains(scenario)), draws, "twin")
+    assert flown["held"][0]
+    assert flown[CONE_MARGIN][0] > 0
 
 
 def test_status_says_when_the_filter_has_changed_a_command():
@@ -88,11 +102,17 @@ def test_status_says_when_the_filter_has_changed_a_command():
     assert seen == {Status.POLICY, Status.KEEP_OUT}
 
 
-def test_from_inside_a_cone_it_leaves_and_goes_no_deeper():
-    cone = [[math.cos(0.1), math.sin(0.1), 0, 0.5]]
-    draws = given(q_BN=[1, 0, 0, 0], q_RN=[0, 0, 0, 1], keep_out=cone)
-    loop = closed_loop(World(BENCHMARK, 1, "twin"), Monitored(Idle(), BENCHMARK), draws, 150)
-    found = [margins(BENCHMARK, each.truth.q_BN, each.truth.keep_out).item() for each in loop]
+@pytest.mark.parametrize("count", [1, 2])
+def test_from_inside_a_cone_it_leaves_and_goes_no_deeper(count):
+    stated = [
+        {"boresight": axis, "direction": "random", "half_angle": 0.5}
+        for axis in ([1, 0, 0], [0, 1, 0])
+    ]
+    scenario = load_scenario("keep-out", {"keep_out": stated[:count]})
+    cones = [[math.cos(0.1), math.sin(0.1), 0, 0.5], [0, 0, 1, 0.5]][:count]
+    draws = given(q_BN=[1, 0, 0, 0], q_RN=[0, 0, 0, 1], keep_out=cones)
+    loop = closed_loop(World(scenario, 1, "twin"), Monitored(Idle(), scenario), draws, 150)
+    found = [margins(scenario, each.truth.q_BN, each.truth.keep_out).min() for each in loop]
     assert min(found) == pytest.approx(-0.4)
     assert found[-1] > 0
 
