@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import FigureBase
+from matplotlib.text import Text
 
 from agents.evaluation.rollout import Trajectory
 from bsk_envs.dynamics import earth
@@ -15,6 +17,21 @@ from bsk_envs.scenario.timeline import MODES
 
 TRACK_INCHES = 3.4
 _MOST_NAMED = 30
+
+
+class _Name(Text):
+    """A site's name, left out where it would cover one of those before it."""
+
+    def __init__(self, place: tuple[float, float], name: str, earlier: Sequence[Text]) -> None:
+        super().__init__(*place, name, fontsize=7, parse_math=False, in_layout=False)
+        self._earlier = earlier
+
+    def draw(self, renderer: RendererBase) -> None:
+        # Sizes on the page are known only now.
+        taken = [each.get_window_extent(renderer) for each in self._earlier if each.get_visible()]
+        self.set_visible(True)
+        self.set_visible(not self.get_window_extent(renderer).count_overlaps(taken))
+        super().draw(renderer)
 
 
 def is_on_target(scenario: Scenario, episode: Trajectory) -> Floats:
@@ -83,9 +100,12 @@ def _draw_track(axes: Axes, scenario: Scenario, episode: Trajectory) -> None:
             if len(sites) or label != "listed":
                 north, east = np.degrees(earth.geodetic(sites))
                 axes.plot(east, north, marker, color=colour, markersize=4, label=label)
-        for site in targets.sites if len(targets.sites) <= _MOST_NAMED else ():
-            place = (np.degrees(site.longitude) + 180) % 360 - 178, np.degrees(site.latitude)
-            axes.text(*place, site.name, fontsize=7, parse_math=False, clip_on=True)
+        if len(targets.sites) <= _MOST_NAMED:
+            names: list[Text] = []
+            for site in targets.sites:
+                place = (np.degrees(site.longitude) + 180) % 360 - 178, np.degrees(site.latitude)
+                names.append(_Name(place, site.name, names[:]))
+                axes.add_artist(names[-1])
     axes.set(xlim=(-180, 180), ylim=(-90, 90), aspect="equal")
     axes.set(xticks=range(-180, 181, 60), yticks=range(-90, 91, 30))
     axes.set(xlabel="longitude (°)", ylabel="latitude (°)")

@@ -8,10 +8,12 @@ from Basilisk.simulation import _vizInterface
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 from google.protobuf.message import DecodeError
 from google.protobuf.proto import parse_length_prefixed
+from matplotlib.figure import Figure
 from scipy.spatial.transform import Rotation
 
 import slewlab
 from bsk_envs import ScenarioWarning
+from slewlab.reports.orbit import draw_tracks
 from slewlab.scenario_file import scenario_text
 
 CBERS = """1 28057U 03049A   06177.78615833  .00000060  00000-0  35940-4 0  1836
@@ -69,6 +71,15 @@ def test_from_a_tle_and_sites_to_passes_and_a_vizard_file(mine, tmp_path):
     speeds = [wheel.wheelSpeed for wheel in frames[-1].spacecraft[0].reactionWheels]
     assert speeds == pytest.approx(flown.truth.wheel_speeds[-1])
     assert len(frames[0].settings.keepOutInCones) == 2
+
+
+@pytest.mark.filterwarnings("ignore::bsk_envs.ScenarioWarning")
+def test_names_on_the_ground_track_never_cover_each_other(mine):
+    scenario, figure = slewlab.load_scenario(mine), Figure(figsize=(8, 3.4), layout="constrained")
+    draw_tracks(figure, scenario, [slewlab.simulate(scenario, LAW, backend="twin")])
+    figure.draw_without_rendering()
+    shown = [each.get_text() for each in figure.axes[0].texts if each.get_visible()]
+    assert shown == ["Vancouver", "Perth"]
 
 
 def test_the_report_lists_passes_as_text_and_a_list_never_seen_is_refused(mine, cli):
