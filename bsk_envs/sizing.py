@@ -89,7 +89,7 @@ def flight_parameters(scenario: Scenario) -> FlightParameters:
         control=control,
         keep_out=_keep_out(scenario) if scenario.keep_out else None,
         monitor=_monitor(scenario, service, control),
-        tracker=tracker_parameters(scenario) if scenario.sensors.tracker else None,
+        tracker=tracker_parameters(scenario) if scenario.has_attitude_filter else None,
         dumping=_dumping(scenario),
         observation=_observation(scenario, control),
         rate_observer=_rate_observer(scenario),

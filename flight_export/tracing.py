@@ -26,7 +26,7 @@ _OPSET, _IR_VERSION = 18, 10
 def sensor_widths(scenario: Scenario) -> dict[str, int]:
     """The width of each of `SENSORS` in a scenario; 0 for one that it does not have."""
     widths = {name: each.shape[1] for name, each in vars(Measurement.at_rest(scenario)).items()}
-    widths["tracker_valid"] = int(bool(scenario.sensors.tracker))
+    widths["tracker_valid"] = int(scenario.has_attitude_filter)
     return {name: widths[name] for name in SENSORS}
 
 

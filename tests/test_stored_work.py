@@ -5,6 +5,7 @@
 
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,9 @@ import slewlab
 from agents.runs.machine import this_machine
 from agents.runs.run_folder import RunFolder
 from benchmarks.cortex_m4 import self_test
+from bsk_envs import sizing
+from bsk_envs.compat import release_sizing
+from slewlab.evaluation.controllers import is_law
 from tests.fixtures.make_8717354 import fly
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -56,14 +60,29 @@ def release(request, tmp_path, monkeypatch):
     return name
 
 
+@pytest.fixture
+def size_as_released(monkeypatch):
+    """A law that is named is today's. With the release's parameters it must be the release's."""
+
+    def apply():
+        for module in list(sys.modules.values()):
+            is_user = module not in (sizing, release_sizing)
+            if is_user and vars(module).get("flight_parameters") is sizing.flight_parameters:
+                monkeypatch.setattr(module, "flight_parameters", release_sizing.released_parameters)
+
+    return apply
+
+
 @pytest.mark.parametrize(
     ("release", "flight"),
     stored("flights"),
     ids=lambda each: each if isinstance(each, str) else " ".join(each[:2]),
     indirect=["release"],
 )
-def test_it_scores_the_same(flight):
+def test_it_scores_the_same(flight, size_as_released):
     scenario, controller, expected = flight
+    if is_law(controller):
+        size_as_released()
     flown = slewlab.compare(scenario, [controller], episodes=2, overrides={"timing.duration": 20})
     for name, values in expected.items():
         found = flown.metrics[controller][name]
@@ -71,11 +90,14 @@ def test_it_scores_the_same(flight):
 
 
 @pytest.mark.parametrize("flight", FLIGHTS, ids=lambda flight: " ".join(flight[:3]))
-def test_it_flies_the_same_torques_and_states(flight):
+def test_it_flies_the_same_torques_and_states(flight, size_as_released):
+    if is_law(flight[1]):
+        size_as_released()
     assert_flown_as_stored(flight, flight[1])
 
 
-def test_a_law_that_brakes_a_thousandth_less_would_not_pass():
+def test_a_law_that_brakes_a_thousandth_less_would_not_pass(size_as_released):
+    size_as_released()
     flight = ("rigid.toml", "braking", "twin", 90)
     share = slewlab.load_scenario("rigid.toml").controllers.braking.share
     assert_flown_as_stored(flight, f"braking:share={share}")

@@ -59,6 +59,8 @@ def make_plan(
         episode_steps = min(steps, _LONGEST_SHORT_EPISODE)
     # A longer decision period must not lengthen the envelope's delay.
     delay = {"envelope.delay": full_sizes(scenario)["delay"]} if scenario.envelope.active else {}
+    if hold > 1:  # nor can it show a reading that is slower or older by one true period
+        delay |= {"envelope.attitude_period": 0.0, "envelope.attitude_age": 0.0}
     scenario = scenario.with_overrides(
         {
             **delay,

@@ -34,7 +34,7 @@ def tuned_gains(name: str, scenario: Scenario) -> Gains:
     the twin models, but no perturbation: those test a controller as it is.
     """
     randomise = scenario.reference.kind == "file"
-    nominal = with_few_goals(on_twin(scenario), 1).with_overrides(
+    nominal = with_few_goals(on_twin(scenario.as_drawn), 1).with_overrides(
         {
             "perturbations.active": [],
             "perturbations.probability": 1,

@@ -11,7 +11,7 @@ from agents.evaluation.step_response import StepResponses
 from bsk_envs.maths.tracer.subprogram import Subprogram
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import goal_count
-from bsk_envs.tasks.rewards import RewardFunction, base_reward, vibration_energy
+from bsk_envs.tasks.rewards import RewardFunction, base_reward
 from bsk_envs.world.cones import least_margin_between
 from bsk_envs.world.measurement import Measurement
 from flight_software.maths.arrays import (
@@ -40,7 +40,7 @@ _COLUMNS = (
     *("running", "converged", "held"),  # 1 or 0
     *("settling", "length", "reward", "base_reward", "effort", "axis_effort", "tracking"),  # sums
     *("best", "peak_rate_squared", "margin"),  # extremes
-    *("angle_error", "rate_error", "vibration"),  # the latest
+    *("angle_error", "rate_error"),  # the latest
 )
 """The single numbers of a tally."""
 
@@ -57,7 +57,12 @@ class Scorekeeper:
     the last, on NumPy arrays for the plain loop and on traced ones for the compiled loop.
     """
 
-    def __init__(self, scenario: Scenario, first: Measurement, steps: int) -> None:
+    def __init__(
+        self, scenario: Scenario, first: Measurement, steps: int, stiffness: Floats | None = None
+    ) -> None:
+        """`stiffness` is each episode's ωn² [1/s²], where the envelope moves it."""
+        stated = scenario.as_built.spacecraft.modal_stiffness
+        self._stiffness = stated if stiffness is None else stiffness
         self._scenario, self._steps, self._period = scenario, steps, scenario.timing.control_period
         self._goals = min(goal_count(scenario), math.ceil(steps / scenario.timing.steps))
         self._goal_steps = steps = steps if self._goals == 1 else scenario.timing.steps
@@ -77,6 +82,7 @@ class Scorekeeper:
         self._layout = Layout(
             **dict.fromkeys(_COLUMNS, 1),
             reward_memory=2,
+            modal_state=2 * len(stated),
             q_BN=4 * bool(scenario.keep_out),
             omega_BN_B=3 * bool(scenario.keep_out),
             **{name: part.layout.size for name, part in self._parts.items()},
@@ -104,8 +110,7 @@ class Scorekeeper:
     def _latest(self, truth: Measurement) -> dict[str, Array]:
         """The parts of the tally that describe the latest state alone."""
         parts = {"angle_error": truth.angle_error[:, None], "rate_error": truth.rate_error[:, None]}
-        if (craft := self._scenario.spacecraft).modes:
-            parts["vibration"] = vibration_energy(craft, truth.modal_state)[:, None]
+        parts["modal_state"] = truth.modal_state
         if self._scenario.keep_out:
             parts |= {"q_BN": truth.q_BN, "omega_BN_B": truth.omega_BN_B}
         return parts
@@ -178,8 +183,9 @@ class Scorekeeper:
         for name, part in self._parts.items():
             part.tally = getattr(parts, name)
         metrics |= self._responses.metrics() if self._responses else {}
-        if scenario.spacecraft.modes:
-            metrics["vibration_energy_j"] = own.vibration
+        if parts.modal_state.shape[1]:
+            eta, eta_rate = np.hsplit(parts.modal_state, 2)
+            metrics["vibration_energy_j"] = (self._stiffness * eta**2 + eta_rate**2).sum(axis=1) / 2
         if scenario.keep_out:
             metrics[CONE_MARGIN] = np.degrees(np.minimum(own.margin, np.pi))  # all may be off
         metrics |= self._timeline.metrics() if self._timeline else {}

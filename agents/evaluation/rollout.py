@@ -69,11 +69,13 @@ def closed_loop(
             (truth, measured), state = world.step(instant.torque), instant.state
 
 
-def score(scenario: Scenario, instants: Iterator[Instant], steps: int) -> Metrics:
-    """The metrics of the instants of `closed_loop`."""
+def score(
+    scenario: Scenario, instants: Iterator[Instant], steps: int, stiffness: Floats | None = None
+) -> Metrics:
+    """The metrics of the instants of `closed_loop`, given the world's `modal_stiffness`."""
     limit = TorqueLimits(scenario.spacecraft).per_axis
     before = next(instants)
-    keeper = Scorekeeper(scenario, before.truth, steps)
+    keeper = Scorekeeper(scenario, before.truth, steps, stiffness)
     for instant in instants:
         keeper.record(instant.truth, before.torque / limit, before.torque)
         before = instant
@@ -107,7 +109,7 @@ def fly_and_log(
 
     keep(0, first)
     if is_traceable(controller):
-        keeper = Scorekeeper(scenario, first.truth, steps)
+        keeper = Scorekeeper(scenario, first.truth, steps, world.modal_stiffness)
         rest = log[1:] if first_logged == 0 else log
         fly_compiled(
             world, controller, first, keeper, steps, probe, rest, lambda n: report(n // size, steps)
@@ -115,7 +117,7 @@ def fly_and_log(
         metrics = keeper.metrics()
     else:
         later = itertools.starmap(keep, enumerate(instants, 1))
-        metrics = score(scenario, itertools.chain([first], later), steps)
+        metrics = score(scenario, itertools.chain([first], later), steps, world.modal_stiffness)
     return Flight(metrics, world.inertia, [log[..., a:b] for a, b in itertools.pairwise(edges)])
 
 

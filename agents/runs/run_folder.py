@@ -4,7 +4,7 @@ import csv
 import json
 import os
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
@@ -16,10 +16,12 @@ import safetensors.torch
 from pydantic import SerializeAsAny, ValidationError
 
 from agents.algorithms.learner import Snapshot
+from agents.algorithms.plan import make_plan
 from agents.algorithms.recipe import Recipe, parse_recipe
 from agents.policies.actors import Actor, ActorSpec
 from agents.policies.policy import Policy
 from agents.runs.machine import Machine
+from bsk_envs.compat.release_sizing import released_parameters
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.tables import MAX_FILE_BYTES, Table, validate
 from bsk_envs.support.errors import InputError
@@ -55,13 +57,19 @@ class RunRecord(Table):
     init: str | None = None
     versions: dict[str, str]
     flight: FlightParameters | None = None
-    """The parameters that the policy flies with. A run from an earlier release stores none."""
+    """The parameters that the policy flies with. Release 8717354 and earlier stored none."""
     flight_in_training: FlightParameters | None = None
     """Those that it trains with, which are for a longer period if it decides less often there."""
     machine: Machine | None = None
     """Where the run began to train. A run from an earlier release does not say."""
     functions: tuple[str, ...] = ()
     """The names of the costs and observations that were given as code, and are asked for again."""
+
+    def sized_by(self, rules: Callable[[Scenario], FlightParameters]) -> "RunRecord":
+        """The record with the flight parameters that these rules give it."""
+        trained_in = make_plan(self.training, self.recipe, self.seed, self.backend).scenario
+        sized = {"flight": rules(self.training), "flight_in_training": rules(trained_in)}
+        return self.model_copy(update=sized)
 
 
 def versions() -> dict[str, str]:
@@ -128,7 +136,8 @@ class RunFolder:
             recipe = parse_recipe(data["recipe"], source)
         except (json.JSONDecodeError, KeyError, AttributeError) as error:
             raise InputError(f"{source}: damaged ({error}); restore it from a copy.") from None
-        return validate(RunRecord, {**data, "recipe": recipe}, source)
+        record = validate(RunRecord, {**data, "recipe": recipe}, source)
+        return record if record.flight else record.sized_by(released_parameters)
 
     def write_history(self, history: History) -> None:
         """Write progress.csv."""
@@ -203,8 +212,8 @@ def load_policy(path: str | os.PathLike[str]) -> Policy:
         actor = Actor(validate(ActorSpec, snapshot.values["actor"], source))
         actor.load_state_dict(snapshot.group("actor"))
         scenario = validate(Scenario, snapshot.values["scenario"], source)
-        stored = snapshot.values.get("flight")
-        parameters = None if stored is None else FlightParameters.model_validate(stored)
+        stored = snapshot.values.get("flight") or released_parameters(scenario)
+        parameters = FlightParameters.model_validate(stored)
     except (KeyError, RuntimeError, ValidationError):
         raise InputError(f"{file}: holds no whole policy; give the run folder instead.") from None
     if not all(tensor.isfinite().all() for tensor in actor.state_dict().values()):

@@ -71,9 +71,9 @@ def start_run(folder: RunFolder, record: RunRecord) -> None:
     learner = _make_learner(record)
     if record.init:
         _load_weights(learner, find_policy_file(record.init))
-    record = _with_parameters(_with_tuned_law(record)).model_copy(
-        update={"machine": this_machine()}
-    )
+    # The flight parameters are sized once, so that no later change to a rule alters the run.
+    record = _with_tuned_law(record).sized_by(flight_parameters)
+    record = record.model_copy(update={"machine": this_machine()})
     with folder.locked():
         folder.require_unused()
         if record.init:
@@ -200,13 +200,6 @@ def _with_tuned_law(record: RunRecord) -> RunRecord:
     gains = tuned_gains("braking", with_extra_time(training.with_overrides(usual)))
     tuned = training.with_overrides({"controllers.braking": gains})
     return record.model_copy(update={"training": tuned})
-
-
-def _with_parameters(record: RunRecord) -> RunRecord:
-    """The flight parameters are sized once, so that no later change to a rule alters the run."""
-    trained_in = make_plan(record.training, record.recipe, record.seed, record.backend).scenario
-    sized = {"flight": record.training, "flight_in_training": trained_in}
-    return record.model_copy(update={key: flight_parameters(each) for key, each in sized.items()})
 
 
 def _make_learner(record: RunRecord, folder: Path | None = None) -> Learner:

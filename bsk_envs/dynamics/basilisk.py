@@ -15,6 +15,7 @@ from bsk_envs.dynamics.orbit import EARTH_RADIUS, Orbit, air_density
 from bsk_envs.dynamics.situation import SITUATION
 from bsk_envs.maths.draws import Rows
 from bsk_envs.maths.tracer.subprogram import Subprogram, in_python
+from bsk_envs.scenario.hardware import Hardware
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.support.errors import SimulationError
 from flight_software.maths import attitude
@@ -30,6 +31,7 @@ _WHEEL_FIELDS = (
     "Omega",
     "omegaBefore",
     "frictionStribeck",
+    "gsHat_B",
 )
 
 
@@ -37,10 +39,10 @@ class BasiliskDynamics:
     """Implements `Dynamics` with Basilisk's spacecraft, wheel and spinning-body modules."""
 
     def __init__(self, scenario: Scenario, size: int) -> None:
-        self._scenario = scenario
-        self.simulations = [Simulation(scenario) for _ in range(size)]
+        self._scenario = built = scenario.as_built
+        self.simulations = [Simulation(built) for _ in range(size)]
         self._allocations = [TorqueSpreader(scenario, failed).matrix() for failed in (False, True)]
-        self._layout = state_layout(scenario.spacecraft)
+        self._layout = state_layout(built.spacecraft)
         self.state = np.zeros((size, self._layout.size))
         self._to_state = Subprogram(self._with_quaternion)
 
@@ -106,8 +108,8 @@ class TorqueSpreader:
         if not self._count:
             return
         available = [messaging.AVAILABLE] * self._count
-        if failed and scenario.actuators.failure:
-            available[scenario.actuators.failure.wheel] = messaging.UNAVAILABLE
+        if failed and (failure := scenario.as_built.actuators.failure):
+            available[failure.wheel] = messaging.UNAVAILABLE
         self._availability = messaging.RWAvailabilityMsg().write(
             messaging.RWAvailabilityMsgPayload(wheelAvailability=available)
         )
@@ -162,7 +164,7 @@ class Simulation:
         self._outside_torque: list[float] = []
         self.body.addDynamicEffector(self._outside)
         self._discs = [modules.mode_disc(mode, 1e-9 * craft.mass) for mode in craft.modes]
-        self._disc_inertia = sum(map(modules.disc_inertia, craft.modes), np.zeros((3, 3)))
+        self._set_modes(craft.coupling, craft.modal_stiffness, craft.modal_damping)
         for disc in self._discs:
             self.body.addStateEffector(disc)
         self._wheels: list[Any] = []
@@ -176,6 +178,19 @@ class Simulation:
         self._task.ExecuteTaskList(0)
         self._find_states()
         self._sticky_wheels = self._wheels if scenario.actuators.static_friction else []
+
+    def _set_modes(self, *modes: Floats) -> None:
+        """Give the discs these couplings, stiffnesses and dampings."""
+        self._modes, self._disc_inertia = modes, np.zeros((3, 3))
+        self._lengths = [float(np.linalg.norm(modules.disc_coupling(x))) for x in modes[0]] * 2
+        for disc, *mode in zip(self._discs, *modes, strict=True):
+            self._disc_inertia += modules.size_disc(disc, *mode)
+
+    def _set_hardware(self, hardware: Hardware, index: int) -> None:
+        own = {name: values[index] for name, values in vars(hardware).items()}
+        self._set_modes(own["coupling"], own["stiffness"], own["damping"])
+        for wheel, axis in zip(self._wheels, own["wheel_axes"], strict=True):
+            wheel.gsHat_B = axis[:, None].tolist()
 
     def _add_wheels(self) -> list[Any]:
         if not self._scenario.spacecraft.wheels:
@@ -222,11 +237,9 @@ class Simulation:
         names += [self._wheel_set.nameOfReactionWheelOmegasState] if self._wheels else []
         self._states = [find(name) for name in names]
         self._position, self._velocity = find(hub.nameOfHubPosition), find(hub.nameOfHubVelocity)
-        modes = self._scenario.spacecraft.modes
-        lengths = [float(np.linalg.norm(modules.disc_coupling(mode))) for mode in modes]
         names = [disc.nameOfThetaState for disc in self._discs]
         names += [disc.nameOfThetaDotState for disc in self._discs]
-        self._modal_states = list(zip(map(find, names), lengths * 2, strict=True))
+        self._modal_states = [find(name) for name in names]
         is_unbalanced = any(wheel.RWModel == messaging.JitterSimple for wheel in self._wheels)
         self._wheel_angles = (
             find(self._wheel_set.nameOfReactionWheelThetasState) if is_unbalanced else None
@@ -236,10 +249,12 @@ class Simulation:
         """Basilisk's objects cannot be pickled, so a copy is built afresh and put in this state."""
         states = [each.getState() for each in self._every_state()]
         wheels = [{name: getattr(each, name) for name in _WHEEL_FIELDS} for each in self._wheels]
-        return type(self), (self._scenario,), (states, wheels, self.body.hub.IHubPntBc_B)
+        kept = states, wheels, self.body.hub.IHubPntBc_B, self._modes
+        return type(self), (self._scenario,), kept
 
     def __setstate__(self, kept: tuple[Any, ...]) -> None:
-        states, wheels, self.body.hub.IHubPntBc_B = kept
+        states, wheels, self.body.hub.IHubPntBc_B, modes = kept
+        self._set_modes(*modes)
         for target, values in zip(self._every_state(), states, strict=True):
             target.setState(values)
         for wheel, fields in zip(self._wheels, wheels, strict=True):
@@ -253,19 +268,20 @@ class Simulation:
 
     def _every_state(self) -> list[Any]:
         angles = [] if self._wheel_angles is None else [self._wheel_angles]
-        modal = [state for state, _ in self._modal_states]
-        return [*self._states, *modal, *angles, self._position, self._velocity]
+        return [*self._states, *self._modal_states, *angles, self._position, self._velocity]
 
     def restart(self, start: Start, index: int) -> None:
         """Begin the episode in row `index` of `start`."""
         state, wheels = self._layout.split(start.state[index, None]), len(self._wheels)
         speeds, modal_state = state.wheel_speeds[0], np.append(state.eta, state.eta_rate)
+        if start.hardware:
+            self._set_hardware(start.hardware, index)
         self.body.hub.IHubPntBc_B = (start.inertia[index] - self._disc_inertia).tolist()
         values = (attitude.to_mrp(state.q_BN)[0], state.omega_BN_B[0], speeds)
         for target, value in zip(self._states, values, strict=False):
             target.setState(value[:, None].tolist())
-        for (target, length), value in zip(self._modal_states, modal_state, strict=True):
-            target.setState([[value / length]])
+        for target, angle in zip(self._modal_states, modal_state / self._lengths, strict=True):
+            target.setState([[angle]])
         for wheel, speed in zip(self._wheels, speeds.tolist(), strict=True):
             wheel.u_min, wheel.fCoulomb, wheel.cViscous, wheel.fStatic = start.wheel_losses[index]
             wheel.Omega = wheel.omegaBefore = speed
@@ -309,4 +325,5 @@ class Simulation:
             execute(instant)
         self.now = end
         values = [row[0] for state in self._states for row in state.getState()]
-        return values + [state.getState()[0][0] * length for state, length in self._modal_states]
+        modal = zip(self._modal_states, self._lengths, strict=True)
+        return values + [state.getState()[0][0] * length for state, length in modal]

@@ -47,12 +47,13 @@ def add_wheel_faults(wheel: Any, scenario: Scenario) -> None:
         wheel.rWB_B = (arm * np.array(wheel.gsHat_B)).tolist()
 
 
-def disc_coupling(mode: Mode) -> Floats:
+def disc_coupling(mode: Mode | Floats) -> Floats:
     """δ [√kg·m]. A disc needs an axis, so an uncoupled mode gets one far too light to matter."""
-    return np.array(mode.coupling if any(mode.coupling) else (1e-12, 0, 0))
+    coupling = mode.coupling if isinstance(mode, Mode) else mode
+    return np.array(coupling if any(coupling) else (1e-12, 0, 0))
 
 
-def disc_inertia(mode: Mode) -> Floats:
+def disc_inertia(mode: Mode | Floats) -> Floats:
     """The inertia [kg·m²] of the disc that carries a mode: |δ|² about δ, half that across it."""
     coupling = disc_coupling(mode)
     return (coupling @ coupling * np.eye(3) + np.outer(coupling, coupling)) / 2
@@ -63,13 +64,18 @@ def mode_disc(mode: Mode, mass: float) -> Any:
     length = float(np.linalg.norm(disc_coupling(mode)))
     disc = spinningBodyOneDOFStateEffector.SpinningBodyOneDOFStateEffector()
     disc.mass = mass
-    disc.IPntSc_S = disc_inertia(mode).tolist()
     disc.dcm_S0B = np.eye(3).tolist()
     disc.r_ScS_S = disc.r_SB_B = [0.0, 0.0, 0.0]
     disc.sHat_S = (disc_coupling(mode) / length).tolist()
-    disc.k = length**2 * mode.frequency**2
-    disc.c = length**2 * 2 * mode.damping * mode.frequency
+    size_disc(disc, np.array(mode.coupling), mode.frequency**2, 2 * mode.damping * mode.frequency)
     return disc
+
+
+def size_disc(disc: Any, coupling: Floats, stiffness: float, damping: float) -> Floats:
+    """Give a disc a mode's δ along its axis, ωn² and 2ζωn, and return its inertia [kg·m²]."""
+    squared, inertia = float(np.sum(disc_coupling(coupling) ** 2)), disc_inertia(coupling)
+    disc.IPntSc_S, disc.k, disc.c = inertia.tolist(), squared * stiffness, squared * damping
+    return inertia
 
 
 def earth() -> Any:

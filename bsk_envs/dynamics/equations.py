@@ -7,8 +7,11 @@
 Everything is SI and in body axes, with a row for each spacecraft.
 """
 
+import math
+
 import numpy as np
 
+from bsk_envs.scenario.hardware import Hardware
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.spacecraft import Spacecraft
 from flight_software.maths import attitude
@@ -40,22 +43,58 @@ def state_layout(spacecraft: Spacecraft) -> Layout:
 
 def stated_losses(scenario: Scenario) -> Floats:
     """A row with the wheels' minimum torque, and their Coulomb, viscous and static friction."""
-    table = scenario.actuators
+    table = scenario.as_built.actuators
     friction = table.coulomb_friction, table.viscous_friction, table.static_friction
     return np.array([[table.min_torque, *friction]])
 
 
-class Equations:
-    """`state` is a row of `self.layout`, `body` one of `BODY`, and `step` a column of times."""
+class _Vectors:
+    """The wheel axes or the couplings: the `stated` rows, or else each episode's `own`, flat."""
 
-    def __init__(self, spacecraft: Spacecraft) -> None:
+    def __init__(self, stated: Floats, own: Array) -> None:
+        self._stated, self._own = stated, own
+
+    def summed(self, weights: Array, factors: Floats | float = 1.0) -> Array:
+        """The sum of the vectors, each times its weight and its constant factor."""
+        if not self._own.shape[1]:
+            return transform(weights, np.reshape(factors, (-1, 1)) * self._stated)
+        rows = namespace(weights).reshape(self._own, (-1, *self._stated.shape))
+        return ((weights * like(factors, weights))[:, None, :] @ rows)[:, 0]
+
+    def along(self, vector: Array) -> Array:
+        """The dot product of each with `vector`."""
+        return apply(self._own, vector) if self._own.shape[1] else transform(vector, self._stated.T)
+
+
+class Equations:
+    """`state` is a row of `self.layout`, `body` one of `BODY`, and `step` a column of times.
+
+    Modes and wheel axes are constants, unless they vary. Each `body` then goes on with its own.
+    """
+
+    def __init__(
+        self, spacecraft: Spacecraft, modes_vary: bool = False, axes_vary: bool = False
+    ) -> None:
         self._craft, self.layout = spacecraft, state_layout(spacecraft)
         self._moving_inertia = spacecraft.moving_inertia.ravel()
+        modes, wheels = len(spacecraft.modes) * modes_vary, len(spacecraft.wheels) * axes_vary
+        self._varied = Layout(
+            coupling=3 * modes, stiffness=modes, damping=modes, wheel_axes=3 * wheels
+        )
+        self.body_size = BODY.size + self._varied.size
 
-    def body(self, inertia: Floats, wheel_losses: Floats) -> Floats:
-        """Rows of `BODY`, from 3×3 inertias and rows like `stated_losses`."""
-        flat = inertia.reshape(-1, 9)
-        return join(flat, attitude.inverse(flat - self._moving_inertia)[0], wheel_losses[:, :3])
+    def body(
+        self, inertia: Floats, wheel_losses: Floats, hardware: Hardware | None = None
+    ) -> Floats:
+        """Rows for `body`, from 3×3 inertias, rows like `stated_losses`, and what varies."""
+        flat, moving, varied = inertia.reshape(-1, 9), self._moving_inertia, []
+        if hardware and self._varied.size:
+            moving = hardware.moving_inertia(self._craft.wheel_values("inertia")).reshape(-1, 9)
+            parts = {
+                k: x.reshape(len(x), math.prod(x.shape[1:])) for k, x in vars(hardware).items()
+            }
+            varied = [self._varied.pack(**parts)]
+        return join(flat, attitude.inverse(flat - moving)[0], wheel_losses[:, :3], *varied)
 
     def motor_torques(self, state: Array, commands: Array, body: Array) -> Array:
         """What the motors make of their commands, limited in Basilisk's order."""
@@ -78,20 +117,25 @@ class Equations:
     def slope(self, state: Array, wheel_torques: Array, outside: Array, body: Array) -> Array:
         """The state's rate of change, under the wheels' net torques and an outside torque."""
         craft, x, own = self._craft, self.layout.split(state), BODY.split(body)
-        omega, axes, coupling = x.omega_BN_B, craft.wheel_axes, craft.coupling
-        momentum = apply(own.inertia, omega) + transform(x.wheel_speeds, craft.wheel_momenta)
-        momentum = momentum + transform(x.eta_rate, coupling)
-        force = x.eta * like(craft.modal_stiffness, state)
-        force = force + x.eta_rate * like(craft.modal_damping, state)
-        torque = outside - transform(wheel_torques, axes) + transform(force, coupling)
+        omega, varied = x.omega_BN_B, self._varied.split(body, BODY.size)
+        rotors = craft.wheel_values("inertia")
+        axes = _Vectors(craft.wheel_axes, varied.wheel_axes)
+        coupling = _Vectors(craft.coupling, varied.coupling)
+        stiffness, damping = like(craft.modal_stiffness, state), like(craft.modal_damping, state)
+        if varied.stiffness.shape[1]:
+            stiffness, damping = varied.stiffness, varied.damping
+        momentum = apply(own.inertia, omega) + axes.summed(x.wheel_speeds, rotors)
+        momentum = momentum + coupling.summed(x.eta_rate)
+        force = x.eta * stiffness + x.eta_rate * damping
+        torque = outside - axes.summed(wheel_torques) + coupling.summed(force)
         acceleration = apply(own.hub_inverse, torque - attitude.cross(omega, momentum))
-        spin_up = wheel_torques * like(1 / craft.wheel_values("inertia"), state)
+        spin_up = wheel_torques * like(1 / rotors, state)
         return self.layout.pack(
             q_BN=attitude.multiply(x.q_BN, transform(omega, np.eye(4)[1:] / 2)),
             omega_BN_B=acceleration,
-            wheel_speeds=spin_up - transform(acceleration, axes.T),
+            wheel_speeds=spin_up - axes.along(acceleration),
             eta=x.eta_rate,
-            eta_rate=-transform(acceleration, coupling.T) - force,
+            eta_rate=-coupling.along(acceleration) - force,
         )
 
     def orbit_torque(self, state: Array, orbit: Array, body: Array) -> Array:

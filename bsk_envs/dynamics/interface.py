@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bsk_envs.maths.draws import Rows
+from bsk_envs.scenario.hardware import Hardware
 from flight_software.maths.arrays import Array, Floats
 
 Span = float | Floats
@@ -22,6 +23,8 @@ class Start:
     wheel_losses: Floats
     """Minimum torque, then Coulomb, viscous and static friction, the same for every wheel."""
     orbit_phase: Floats
+    hardware: Hardware | None = None
+    """The modes and wheel axes, where the envelope varies them."""
 
 
 class Dynamics(Protocol):

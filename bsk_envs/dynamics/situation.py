@@ -37,7 +37,8 @@ def situation(scenario: Scenario, phase: Floats, t: Floats, **doings: Floats) ->
     now.position[:], now.velocity[:] = Orbit(scenario.environment).position_velocity(phase, t)
     now.field[:] = earth.magnetic_field(epoch, t + half, now.position + half * now.velocity)
     now.sunlit[:, 0] = earth.sun_over_limb(now.position, sun) > 0
-    for begin, end in scenario.sensors.tracker.outages if scenario.sensors.tracker else ():
+    tracker = scenario.as_built.sensors.tracker
+    for begin, end in tracker.outages if tracker else ():
         now.outage[(begin <= t) & (t < end)] = 1
     for name, values in doings.items():
         getattr(now, name)[:] = values

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from bsk_envs.dynamics.equations import BODY, ORBIT, Equations
+from bsk_envs.dynamics.equations import ORBIT, Equations
 from bsk_envs.dynamics.interface import Span, Start
 from bsk_envs.dynamics.orbit import EARTH_MU, peak_dynamic_pressure
 from bsk_envs.dynamics.situation import SITUATION
@@ -15,6 +15,7 @@ from bsk_envs.maths.draws import Rows
 from bsk_envs.maths.tracer.compiled import FusedFunction
 from bsk_envs.maths.tracer.recurrence import can_vary_repeats, per_episode, repeated
 from bsk_envs.scenario.fidelity import BASILISK_ONLY
+from bsk_envs.scenario.hardware import varied_parts
 from bsk_envs.scenario.limits import Allocation
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.scales import Scales
@@ -43,9 +44,10 @@ _TURN_IN_TRAINING = 0.9
 
 def require_modelled(scenario: Scenario) -> None:
     """Refuse, by name, an effect that only Basilisk has."""
+    built = scenario.as_built
     for path in BASILISK_ONLY:
         table, field = path.split(".")
-        if getattr(getattr(scenario, table), field):
+        if getattr(getattr(built, table), field):
             raise InputError(
                 f"{scenario.name}: {path}: the twin does not model this. "
                 "Use --backend basilisk, or turn it off."
@@ -66,8 +68,8 @@ def for_training(scenario: Scenario) -> Data:
 
 def twin_step(scenario: Scenario) -> float:
     """A step [s] in which the fastest motion turns 0.15 rad, or Basilisk's if that is longer."""
+    service, scenario = active_sizes(scenario), scenario.as_built
     spacecraft, scales = scenario.spacecraft, Scales.of(scenario)
-    service = active_sizes(scenario)
     tumble = max(scenario.task.tumble, service["tumble"])
     fastest = max(math.sqrt(2 * math.pi) / scales.quickest_time, tumble)
     if spacecraft.wheels:
@@ -78,7 +80,8 @@ def twin_step(scenario: Scenario) -> float:
         coupling = spacecraft.coupling
         free = np.eye(len(coupling)) - coupling @ np.linalg.solve(spacecraft.inertia, coupling.T)
         squared = scipy.linalg.eigvalsh(np.diag(spacecraft.modal_stiffness), free)
-        fastest = max(fastest, math.sqrt(squared[-1]))
+        stiffening = (1 + service["modal-frequency"]) * (1 + service["modal-coupling"])
+        fastest = max(fastest, stiffening * math.sqrt(squared[-1]))
     turn = _TURN_IN_TRAINING if scenario.envelope.sizes == "mixed" else _TURN_PER_STEP
     return max(turn / fastest, scenario.timing.step)
 
@@ -88,13 +91,14 @@ class TwinDynamics:
 
     def __init__(self, scenario: Scenario, size: int, refinement: int = 1) -> None:
         require_modelled(scenario)
-        spacecraft, failure = scenario.spacecraft, scenario.actuators.failure
-        self._equations = Equations(spacecraft)
+        built, varied = scenario.as_built, varied_parts(scenario)
+        spacecraft, failure = scenario.spacecraft, built.actuators.failure
+        self._equations = Equations(built.spacecraft, *varied)
         self._layout = self._equations.layout
         self._has_tide = scenario.environment.gravity_gradient
         self.orbit: Array = np.zeros((size, ORBIT.size * (self._has_tide or scenario.is_magnetic)))
-        self.substep = _substep(spacecraft, self.orbit.shape[1])
-        self.parameters = np.zeros((size, BODY.size), order="F")
+        self.substep = _substep(built.spacecraft, self.orbit.shape[1], varied)
+        self.parameters = np.zeros((size, self._equations.body_size), order="F")
         self.state: Array = np.zeros((size, self._layout.size))
         self._longest_step = twin_step(scenario) / refinement
         self._period = scenario.timing.control_period
@@ -105,7 +109,9 @@ class TwinDynamics:
     def reset(self, rows: Rows, start: Start) -> None:
         self.state = self.state.copy(order="F")
         self.state[rows] = start.state
-        self.parameters[rows] = self._equations.body(start.inertia, start.wheel_losses)
+        self.parameters[rows] = self._equations.body(
+            start.inertia, start.wheel_losses, start.hardware
+        )
 
     def allocate(self, torque: Array, failed: NDArray[np.bool_]) -> Array:
         motor_torques = transform(torque, self._motors)
@@ -154,9 +160,9 @@ class TwinDynamics:
 
 
 @lru_cache(maxsize=16)
-def _substep(spacecraft: Spacecraft, orbit_width: int) -> FusedFunction:
+def _substep(spacecraft: Spacecraft, orbit_width: int, varied: tuple[bool, bool]) -> FusedFunction:
     """One RK4 step. `verify` makes a hundred worlds of one spacecraft, which share this trace."""
-    equations = Equations(spacecraft)
+    equations = Equations(spacecraft, *varied)
     layout = equations.layout
 
     def substep(
@@ -170,7 +176,7 @@ def _substep(spacecraft: Spacecraft, orbit_width: int) -> FusedFunction:
         end.q_BN = end.q_BN * detached(1.5 - 0.5 * dot(end.q_BN, end.q_BN))
         return [layout.pack(**vars(end))]
 
-    widths = [layout.size, len(spacecraft.wheels), 3, BODY.size, 1, orbit_width]
+    widths = [layout.size, len(spacecraft.wheels), 3, equations.body_size, 1, orbit_width]
     return FusedFunction(substep, widths)
 
 

@@ -148,6 +148,23 @@ class Sensors(Table):
     latency: units.Time = 0.0
     """The age of the measurements. It must be a multiple of the integration step."""
     tracker: Tracker | None = None
+    attitude_period: units.Time = 0.0
+    """The time between attitude readings. Each arrives at the first control step after it is ready.
+    By default there is one at every step."""
+    attitude_latency: units.Time = 0.0
+    """The age of an attitude reading when it arrives, if that is more than `latency`. It must be a
+    multiple of the integration step."""
+    attitude_resolution: Annotated[units.Angle, Field(le=0.5)] = 0.0
+    """The quantisation step of the attitude. Each part of the quaternion is rounded to half of
+    it."""
+    gyro_resolution: units.Rate = 0.0
+    """The quantisation step of the measured rate."""
+    wheel_speed_resolution: units.Rate = 0.0
+    """The quantisation step of a measured wheel speed."""
+    gyro_scale_error: Annotated[units.Number, Field(ge=0, le=0.2)] = 0.0
+    """The standard deviation of the relative error of the gyro's scale, per axis."""
+    gyro_misalignment: Annotated[units.Angle, Field(le=math.pi / 4)] = 0.0
+    """The standard deviation of the angle by which the gyro is turned, about each axis."""
 
 
 class WheelFailure(Table):

@@ -1,5 +1,6 @@
 """The envelope table: the conditions that a controller will meet in service."""
 
+import math
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import Field, field_validator
@@ -17,9 +18,22 @@ Effect = Literal[
     "friction",
     "disturbance",
     "goals",
+    "modal-frequency",
+    "modal-coupling",
+    "modal-damping",
+    "attitude-period",
+    "attitude-age",
+    "wheel-tilt",
+    "wheel-torque",
+    "gyro-scale",
+    "gyro-alignment",
 ]
 EFFECTS: tuple[Effect, ...] = get_args(Effect)
+NARROW_EFFECTS = EFFECTS[: EFFECTS.index("goals") + 1]
+"""Those that release 8717354 had, across which its runs and studies go on training."""
 MAX_GOALS = 100
+_RelativeError = Annotated[units.Number, Field(ge=0, le=0.9)]
+_SmallAngle = Annotated[units.Angle, Field(le=math.pi / 4)]
 
 
 class Envelope(Table):
@@ -41,7 +55,7 @@ class Envelope(Table):
     gyro_noise: units.Rate | None = None
     """The standard deviation of white noise on the measured rate. By default it is a tenth of
     `requirements.rate`."""
-    inertia: Annotated[units.Number, Field(ge=0, le=0.9)] = 0.15
+    inertia: _RelativeError = 0.15
     """The largest relative error of each principal moment. It applies only if
     `randomisation.inertia` is `none`."""
     friction: units.Fraction = 0.01
@@ -52,6 +66,26 @@ class Envelope(Table):
     goals: Annotated[int, Field(ge=1, le=MAX_GOALS, strict=True)] = 3
     """The number of goals in a row. Each lasts `timing.duration`, and the controller is not reset
     between them."""
+    modal_frequency: _RelativeError = 0.15
+    """The relative error of each mode's frequency, up or down."""
+    modal_coupling: _RelativeError = 0.1
+    """The relative error of each mode's coupling, up or down. The whole inertia is unchanged."""
+    modal_damping: Annotated[units.Number, Field(ge=0, le=100)] = 1.0
+    """Each mode's damping ratio is multiplied or divided by 1 plus this."""
+    attitude_period: units.Time | None = None
+    """The time that is added between attitude readings, in whole control periods. By default it is
+    one period, so a reading that is stated to come at every step comes at every second."""
+    attitude_age: units.Time | None = None
+    """How much older than stated an attitude reading is, in whole control periods. By default it is
+    one period."""
+    wheel_tilt: _SmallAngle = math.radians(1)
+    """The angle by which each wheel's axis is tilted, towards a random side."""
+    wheel_torque: _RelativeError = 0.1
+    """The relative error of each motor's torque, up or down. No motor exceeds its `max_torque`."""
+    gyro_scale: _RelativeError = 0.005
+    """The relative error of the gyro's scale on each axis, up or down."""
+    gyro_alignment: _SmallAngle = math.radians(0.2)
+    """The angle by which the gyro is turned about a random axis."""
     active: tuple[Effect, ...] = ()
     """The effects that act in the scenario's own episodes, or `"all"`."""
     sizes: Literal["full", "random", "mixed"] = "full"
@@ -62,3 +96,19 @@ class Envelope(Table):
     @classmethod
     def _expand_all(cls, names: Any) -> Any:
         return EFFECTS if names == "all" else [names] if isinstance(names, str) else names
+
+
+class MarginTest(Table):
+    """A change of the loop's gain and delay in flight, of which the controller is not told."""
+
+    gain: Annotated[units.Number, Field(gt=0, le=100)] = 1.0
+    """The factor on the commanded torque. The actuators keep their limits."""
+    delay: units.Time = 0.0
+    """The delay that is added to the commands."""
+    time: units.Time = 0.0
+    """The time in an episode at which the change begins."""
+    ramp: units.Time = 0.0
+    """The time that the change takes."""
+    drawn: bool = False
+    """Whether each episode draws its change, for training: a factor between 1/`gain` and `gain`, or
+    a delay up to `delay`, or neither."""

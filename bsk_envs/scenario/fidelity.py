@@ -23,7 +23,9 @@ _BULK_DENSITY = 500.0
 
 def on_twin(scenario: Scenario) -> Scenario:
     """The scenario with the effects that only Basilisk models turned off."""
-    return scenario.with_overrides(dict.fromkeys(BASILISK_ONLY, 0))
+    built = [f"actual.actuators.{name}" for name in scenario.actual.get("actuators", ())]
+    built = [path for path in built if path.removeprefix("actual.") in BASILISK_ONLY]
+    return scenario.with_overrides(dict.fromkeys([*BASILISK_ONLY, *built], 0))
 
 
 def at_fidelity(scenario: Scenario, fidelity: str) -> Scenario:

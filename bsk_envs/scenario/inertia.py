@@ -32,17 +32,21 @@ def within_triangle(moments: Floats) -> Floats:
     return np.minimum(moments, (moments.sum(axis=1, keepdims=True) - moments) * (1 - 1e-12))
 
 
-def draw_inertia(scenario: Scenario, draws: Draws, spread: Floats | None = None) -> Floats:
+def draw_inertia(
+    scenario: Scenario, draws: Draws, spread: Floats | None = None, moving: Floats | None = None
+) -> Floats:
     """One 3×3 inertia per episode [kg·m²], drawn again until a real body could have it.
 
     `spread` is a column with the share by which each episode's moments may be off besides.
+    `moving` is each episode's inertia of rotors and modes, where that is not the stated one.
     """
     perturbed = {"inertia-scale", "inertia-rotation"} & set(scenario.perturbations.active)
     inertia = np.tile(scenario.spacecraft.inertia_matrix, (len(draws), 1, 1))
     if scenario.randomisation.inertia == "none" and not perturbed and spread is None:
         return inertia
     low, high, axes = moment_bounds(scenario)
-    moving = scenario.spacecraft.moving_inertia
+    if moving is None:
+        moving = np.broadcast_to(scenario.spacecraft.moving_inertia, inertia.shape)
     pending = np.arange(len(draws))
     for attempt in range(_MAX_DRAWS):
         own = draws.take(pending)
@@ -64,7 +68,7 @@ def draw_inertia(scenario: Scenario, draws: Draws, spread: Floats | None = None)
         frames = frames[is_real] if perturbed else frames
         drawn = (frames * moments[is_real, None, :]) @ np.swapaxes(frames, -1, -2).copy()
         inertia[pending[is_real]] = drawn = (drawn + np.swapaxes(drawn, 1, 2)) / 2
-        is_real[is_real] = _is_positive_definite(drawn - moving)
+        is_real[is_real] = _is_positive_definite(drawn - moving[pending[is_real]])
         pending = pending[~is_real]
         if not len(pending):
             return inertia

@@ -32,7 +32,7 @@ ScenarioLike: TypeAlias = Scenario | str | os.PathLike[str]
 
 # Giving one of a pair drops the other from the parent, since they say the same thing two ways.
 _ALTERNATIVES = (("inertia", "size"), ("wheels", "max_torque"))
-_MADE_FOR_ONE_SPACECRAFT = ("controllers", "high_fidelity", "envelope")
+_MADE_FOR_ONE_SPACECRAFT = ("controllers", "high_fidelity", "envelope", "actual")
 
 
 def load_scenario(scenario: ScenarioLike, overrides: Overrides = ()) -> Scenario:

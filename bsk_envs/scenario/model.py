@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationError, model_validator
 
-from bsk_envs.scenario import units
+from bsk_envs.scenario import actual, units
 from bsk_envs.scenario.effects import (
     Actuators,
     Environment,
@@ -16,7 +16,7 @@ from bsk_envs.scenario.effects import (
     Randomisation,
     Sensors,
 )
-from bsk_envs.scenario.envelope import Envelope
+from bsk_envs.scenario.envelope import Envelope, MarginTest
 from bsk_envs.scenario.keep_out import MAX_CONES, Cone
 from bsk_envs.scenario.readings import Reading, Readings
 from bsk_envs.scenario.spacecraft import Spacecraft
@@ -25,6 +25,7 @@ from bsk_envs.scenario.tables import (
     Overrides,
     Table,
     apply_overrides,
+    faults_of,
     parse_overrides,
     validate,
 )
@@ -40,7 +41,9 @@ from bsk_envs.scenario.task import (
 )
 
 MAX_LATENCY_STEPS = 20
-_LATER_TABLES = {"envelope", "keep_out", "magnetorquers"}
+MAX_ATTITUDE_STEPS = 200
+"""The most control periods between attitude readings."""
+_LATER_TABLES = {"envelope", "keep_out", "magnetorquers", "actual", "margin_test"}
 """Those that a run or a policy from release 0.1 does not have."""
 _PerAxis = Annotated[units.Vector, BeforeValidator(units.on_each_axis)]
 
@@ -163,6 +166,10 @@ class Scenario(Table):
     """Changes to a training recipe for this scenario, in tables named `[recipes.ALGO.NAME]`."""
     high_fidelity: dict[str, Any] = {}  # noqa: RUF012
     """Any of the other tables, to be applied under `--fidelity high`."""
+    actual: dict[str, Any] = {}  # noqa: RUF012
+    """Changes to `spacecraft`, `sensors` and `actuators` that only the simulator sees. A list
+    replaces the drawing's, and `[actual.spacecraft.modes.0]` changes or adds one entry."""
+    margin_test: MarginTest | None = None
     _readings: Readings = PrivateAttr(Readings())
 
     @model_validator(mode="before")
@@ -174,15 +181,25 @@ class Scenario(Table):
 
     @model_validator(mode="after")
     def _latencies_fit(self) -> Self:
-        for table in ("sensors", "actuators"):
-            latency = getattr(self, table).latency
-            if latency > MAX_LATENCY_STEPS * self.timing.control_period:
-                raise ValueError(f"{table}.latency: at most {MAX_LATENCY_STEPS} control periods")
+        latencies = {
+            "sensors.latency": self.sensors.latency,
+            "sensors.attitude_latency": self.sensors.attitude_latency,
+            "actuators.latency": self.actuators.latency,
+        }
+        period = self.timing.control_period * (1 + 1e-12)
+        for path, latency in latencies.items():
+            if latency > MAX_LATENCY_STEPS * period:
+                raise ValueError(f"{path}: at most {MAX_LATENCY_STEPS} control periods")
             if not is_multiple(latency, self.timing.step):
                 raise ValueError(
-                    f"{table}.latency: must be a multiple of the integration step, "
-                    f"{self.timing.step:g} s"
+                    f"{path}: must be a multiple of the integration step, {self.timing.step:g} s"
                 )
+        if self.sensors.attitude_period > MAX_ATTITUDE_STEPS * period:
+            raise ValueError(
+                f"sensors.attitude_period: at most {MAX_ATTITUDE_STEPS} control periods"
+            )
+        if self.margin_test and self.margin_test.delay > MAX_LATENCY_STEPS * period:
+            raise ValueError(f"margin_test.delay: at most {MAX_LATENCY_STEPS} control periods")
         return self
 
     @model_validator(mode="after")
@@ -232,6 +249,44 @@ class Scenario(Table):
                 "or environment.anomaly"
             )
         return self
+
+    @model_validator(mode="after")
+    def _can_be_built(self) -> Self:
+        try:
+            built = self.as_built
+        except ValidationError as error:
+            raise ValueError(f"actual.{faults_of(error)[0]}") from None
+        if len(built.spacecraft.wheels) != len(self.spacecraft.wheels):
+            raise ValueError(
+                f"actual.spacecraft.wheels: the flight software commands "
+                f"{len(self.spacecraft.wheels)} wheels, so there must be as many. To change one, "
+                "write [actual.spacecraft.wheels.0]; to lose one, [actual.actuators.failure]"
+            )
+        if bool(built.sensors.tracker) != bool(self.sensors.tracker):
+            raise ValueError("actual.sensors.tracker: the drawing needs a sensors.tracker too")
+        return self
+
+    @property
+    def as_drawn(self) -> "Scenario":
+        """Without `[actual]`: all that flight software, training and tuning may know."""
+        return self.model_copy(update={"actual": {}}) if self.actual else self
+
+    @property
+    def as_built(self) -> "Scenario":
+        """With the changes of `[actual]` made: what the simulator flies."""
+        if not self.actual:
+            return self
+        drawn = {name: getattr(self, name).model_dump() for name in actual.TABLES}
+        others = {name: getattr(self, name) for name in self.model_fields_set - {"actual"}}
+        return Scenario.model_validate(others | actual.overlay(drawn, self.actual))
+
+    @property
+    def has_attitude_filter(self) -> bool:
+        """Whether the drawing's attitude readings can be missing, slow or older than the gyro's."""
+        table = self.sensors
+        is_slow = table.attitude_period > self.timing.control_period * (1 + 1e-9)
+        is_old = table.attitude_latency > table.latency
+        return bool(table.tracker or is_slow or is_old) and not self.reference.is_rate
 
     @property
     def is_magnetic(self) -> bool:

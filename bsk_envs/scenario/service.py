@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.envelope import EFFECTS, Effect
@@ -25,6 +26,15 @@ DESCRIPTIONS: dict[str, str] = {
     "friction": "wheel friction",
     "disturbance": "a steady disturbance",
     "goals": "goal after goal",
+    "modal-frequency": "an error in the modal frequencies",
+    "modal-coupling": "an error in the modal couplings",
+    "modal-damping": "an error in the modal damping",
+    "attitude-period": "slower attitude readings",
+    "attitude-age": "older attitude readings",
+    "wheel-tilt": "tilted wheels",
+    "wheel-torque": "an error in the wheels' torque",
+    "gyro-scale": "an error in the gyro's scale",
+    "gyro-alignment": "a misaligned gyro",
     TOGETHER: "all effects together",
 }
 """Each condition, as a sentence would name it."""
@@ -45,9 +55,14 @@ def full_sizes(scenario: Scenario) -> dict[Effect, float]:
     scales, has_wheels = Scales.of(scenario), bool(scenario.spacecraft.wheels)
     capacity = float((scales.top_rate * scales.inertia).min())
     rate_limit = scenario.task.rate_limit or math.inf
+    has_attitude, has_modes = not scenario.reference.is_rate, bool(scenario.spacecraft.modes)
 
     def stated(value: float | None, otherwise: float) -> float:
         return float(otherwise if value is None else value)
+
+    def in_periods(time: float | None) -> float:
+        periods = math.ceil(stated(time, timing.control_period) / timing.control_period - 1e-6)
+        return min(periods, MAX_LATENCY_STEPS) * timing.control_period * has_attitude
 
     # With the wheels 30 % full, a fifth of their capacity is what a tumble can safely add.
     heaviest = moment_bounds(scenario)[1].max()
@@ -62,13 +77,21 @@ def full_sizes(scenario: Scenario) -> dict[Effect, float]:
         "momentum": table.momentum * has_wheels,
         "tumble": min(stated(table.tumble, usual_tumble), 0.8 * rate_limit),
         "delay": math.ceil(delay / timing.step - 1e-6) * round(timing.step * 1e9) / 1e9,
-        "attitude-noise": stated(table.attitude_noise, required.angle / 20)
-        * (not scenario.reference.is_rate),
+        "attitude-noise": stated(table.attitude_noise, required.angle / 20) * has_attitude,
         "gyro-noise": stated(table.gyro_noise, required.rate / 10),
         "inertia": table.inertia * (scenario.randomisation.inertia == "none"),
         "friction": table.friction * has_wheels,
         "disturbance": stated(table.disturbance, usual_disturbance),
         "goals": table.goals * has_next_goal,
+        "modal-frequency": table.modal_frequency * has_modes,
+        "modal-coupling": table.modal_coupling * has_modes,
+        "modal-damping": table.modal_damping * has_modes,
+        "attitude-period": in_periods(table.attitude_period),
+        "attitude-age": in_periods(table.attitude_age),
+        "wheel-tilt": table.wheel_tilt * has_wheels,
+        "wheel-torque": table.wheel_torque * has_wheels,
+        "gyro-scale": table.gyro_scale,
+        "gyro-alignment": table.gyro_alignment,
     }
 
 
@@ -80,9 +103,9 @@ def active_sizes(scenario: Scenario) -> dict[Effect, float]:
     return {name: size * (name in active) for name, size in full_sizes(scenario).items()}
 
 
-def episode_share(scenario: Scenario, effect: Effect, draws: Draws) -> Floats:
-    """A column with each episode's share of an effect's full size."""
-    mode, share = scenario.envelope.sizes, draws.uniform(f"envelope {effect}", 1)
+def episode_share(scenario: Scenario, effect: Effect, draws: Draws, width: int = 1) -> Floats:
+    """Each episode's share of an effect's full size, in a column for each of `width` parts."""
+    mode, share = scenario.envelope.sizes, draws.uniform(f"envelope {effect}", width)
     # Wheel speeds and moments are drawn within their bounds anyway.
     if mode == "full" or effect in ("momentum", "inertia"):
         share = np.ones_like(share)
@@ -91,6 +114,17 @@ def episode_share(scenario: Scenario, effect: Effect, draws: Draws) -> Floats:
     acts = draws.uniform("envelope acts", 1) > _CLEAN_SHARE
     acts &= draws.uniform(f"envelope {effect} acts", 1) < _EFFECT_SHARE
     return np.where(acts, np.minimum(share / (1 - _FULL_SHARE), 1), 0.0)
+
+
+def signed_shares(scenario: Scenario, effect: Effect, draws: Draws, width: int) -> Floats:
+    """The same, each with a random sign."""
+    signs = np.where(draws.uniform(f"envelope {effect} signs", width) < 0.5, -1, 1)
+    return signs * episode_share(scenario, effect, draws, width)
+
+
+def whole_share(scenario: Scenario, effect: Effect, draws: Draws, most: int) -> NDArray[np.int64]:
+    """A column with each episode's share of an effect that comes in `most` whole steps."""
+    return np.minimum((episode_share(scenario, effect, draws) * (most + 1)).astype(np.int64), most)
 
 
 def goal_count(scenario: Scenario) -> int:

@@ -42,8 +42,12 @@ def validate(model: type[T], data: Data, source: str) -> T:
     try:
         return model.model_validate(data)
     except ValidationError as error:
-        faults = dict.fromkeys(f"{source}: {_describe(fault)}" for fault in error.errors())
-        raise InputError("\n".join(list(faults)[:8])) from None
+        raise InputError("\n".join(f"{source}: {each}" for each in faults_of(error))) from None
+
+
+def faults_of(error: ValidationError) -> list[str]:
+    """The first few faults, each with its field's path."""
+    return list(dict.fromkeys(map(_describe, error.errors())))[:8]
 
 
 def _describe(fault: Mapping[str, Any]) -> str:

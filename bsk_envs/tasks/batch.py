@@ -162,4 +162,4 @@ class BatchedTask:
 
     @cached_property
     def _errors(self) -> FusedFunction:
-        return fuse(partial(true_errors, self.scenario), self.scenario)
+        return fuse(partial(true_errors, self.scenario), self.scenario.as_built)

@@ -35,8 +35,8 @@ _STATE_FIELDS = {
 
 
 def can_compile(world: World) -> bool:
-    """Basilisk cannot be traced, and in orbit the world works out its signals many steps ahead."""
-    return isinstance(world.dynamics, TwinDynamics) and not world.scenario.is_in_orbit
+    """Basilisk cannot be traced, and the avionics hand on more than the world's `memory`."""
+    return isinstance(world.dynamics, TwinDynamics) and not world.has_avionics
 
 
 def true_errors(scenario: Scenario, truth: Measurement) -> list[Array]:
@@ -73,7 +73,7 @@ class CompiledStep:
         are_finite = [xp.all(xp.isfinite(each)) for each in (torque, after[0])]
         errors = true_errors(world.scenario, truth)
         # The true state is among what is carried already, and each further column costs time.
-        layout = state_layout(world.scenario.spacecraft)
+        layout = state_layout(world.scenario.as_built.spacecraft)
         self._in_state = {name: layout.columns(*parts) for name, parts in _STATE_FIELDS.items()}
         aims = {name: getattr(truth, name) for name in truth.FIELDS if name not in _STATE_FIELDS}
         observation = xp.clip(observation, -OBSERVATION_BOUND, OBSERVATION_BOUND)

@@ -65,13 +65,13 @@ class Cost:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
+        self._scenario, self._craft = scenario, scenario.as_built.spacecraft
         self._angle, self._rate = scenario.requirements.angle, scenario.requirements.rate
         if scenario.reference.is_tracking:
             self._angle, self._rate = self._angle / 100, self._rate / 2
         usual = TUNED_EFFORT / 8 if scenario.reference.is_rate else TUNED_EFFORT
         self._effort = usual if scenario.reward.effort is None else scenario.reward.effort
-        self._own = [OwnBlock(each, scenario) for each in scenario.reward.own]
+        self._own = [OwnBlock(each, scenario.as_built) for each in scenario.reward.own]
 
     def __call__(self, truth: Measurement, action: Array) -> Array:
         """The cost of each episode's step: 0 at the goal, and about 10 far from it."""
@@ -93,7 +93,7 @@ class Cost:
         if self._effort:
             cost = cost + self._effort * xp.sqrt(dot(action, action)[:, 0] + 1e-4)
         if scenario.reward.vibration:
-            energy = vibration_energy(scenario.spacecraft, truth.modal_state)
+            energy = vibration_energy(self._craft, truth.modal_state)
             cost = cost + scenario.reward.vibration * xp.log1p(energy)
         return cost + self.added(truth, action)
 
@@ -144,7 +144,7 @@ class RewardFunction:
 
     @cached_property
     def _fused(self) -> FusedFunction:
-        return fuse(self.judge, self._scenario, ACTION_SIZE, 2)
+        return fuse(self.judge, self._scenario.as_built, ACTION_SIZE, 2)
 
     def reset(self, truth: Measurement, rows: Rows = ALL) -> None:
         """Start the episodes in `rows`, whose first states are `truth`."""
@@ -167,7 +167,7 @@ class RewardFunction:
         if self._table.name != "tuned":  # whose cost holds both already
             reward = reward - self._cost.added(truth, action)
             if self._table.vibration:
-                energy = vibration_energy(self._scenario.spacecraft, truth.modal_state)
+                energy = vibration_energy(self._scenario.as_built.spacecraft, truth.modal_state)
                 reward = reward - self._table.vibration * xp.log1p(energy)
         error = error[:, None]
         return join(reward[:, None], ended[:, None]), join(error, error - memory[:, :1])

@@ -15,7 +15,7 @@ from bsk_envs.scenario.perturbations import (
     episode_size,
     random_turn,
 )
-from bsk_envs.scenario.service import active_sizes, episode_share
+from bsk_envs.scenario.service import active_sizes, episode_share, signed_shares
 from bsk_envs.world.sensors import white_noise
 from flight_software.maths import attitude
 from flight_software.maths.arrays import Array, Floats, as_numpy, detached, greater, like, namespace
@@ -90,12 +90,13 @@ class TorqueErrors:
 
 
 class WheelDrives:
-    """The wheels' electronics: a torque ramp, and a proportional loop for speed commands."""
+    """The wheels' electronics: a torque ramp, a proportional speed loop, and a gain error."""
 
     def __init__(self, scenario: Scenario, size: int) -> None:
-        self._table = scenario.actuators
+        self._scenario, built = scenario, scenario.as_built
+        self._table = built.actuators
         self._inertia, self._max_torque, self._max_speed = map(
-            scenario.spacecraft.wheel_values, ("inertia", "max_torque", "max_speed")
+            built.spacecraft.wheel_values, ("inertia", "max_torque", "max_speed")
         )
         # A loop sampled once a period rings if it is faster than that, or than the ramp.
         self._loop_time = max(
@@ -105,6 +106,14 @@ class WheelDrives:
         self.set_speed: Array = np.zeros((size, len(self._inertia)))
         failure = self._table.failure
         self._fails = np.arange(len(self._inertia)) == (failure.wheel if failure else -1)
+        self._torque_error = active_sizes(scenario)["wheel-torque"]
+        self._gains = np.ones((size, len(self._inertia)))
+
+    def draw(self, rows: Rows, draws: Draws) -> None:
+        """Draw the errors of new episodes."""
+        if self._torque_error:
+            shares = signed_shares(self._scenario, "wheel-torque", draws, len(self._inertia))
+            self._gains[rows] = 1 + self._torque_error * shares
 
     def reset(self, rows: Rows, wheel_speeds: Floats) -> None:
         """Start idle, holding the given speeds [rad/s]."""
@@ -124,6 +133,9 @@ class WheelDrives:
             wanted = inertia * (self.set_speed - wheel_speeds) / self._loop_time
         if self._table.ramp_time:
             wanted = self._ramp(_clip(wanted, self._max_torque), duration)
+        if self._torque_error:
+            gains = like(per_episode(self._gains.copy, wanted), wanted)
+            wanted = gains * _clip(wanted, self._max_torque)
         if self._table.failure:
             wanted = wanted * (1 - like(failed[:, None], wanted) * like(self._fails, wanted))
         return wanted

@@ -6,9 +6,10 @@ import numpy as np
 
 from bsk_envs.maths.draws import Draws, Rows
 from bsk_envs.maths.tracer.recurrence import per_episode
+from bsk_envs.scenario.envelope import Effect
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.perturbations import effect_strength
-from bsk_envs.scenario.service import episode_share
+from bsk_envs.scenario.service import whole_share
 from flight_software.maths.arrays import Array, Floats, as_numpy, like
 
 
@@ -16,16 +17,23 @@ class DelayLine:
     """A signal's last few values, one per control period.
 
     `latency` [s] is the scenario's own, of which a randomised episode has all or none. Each episode
-    adds its share of `spread` [s], in whole integration steps.
+    adds its share of the envelope's `effect`, whose size is `spread` [s], in whole integration
+    steps. An attitude's age is never drawn away, and is added to in whole control periods.
     """
 
     def __init__(
-        self, scenario: Scenario, latency: float, size: int, width: int, spread: float = 0.0
+        self,
+        scenario: Scenario,
+        latency: float,
+        size: int,
+        width: int,
+        spread: float = 0.0,
+        effect: Effect = "delay",
     ) -> None:
-        self._scenario = scenario
+        self._scenario, self._effect = scenario, effect
         self.is_active = latency + spread > 0
         self._period = round(scenario.timing.control_period * 1e9)
-        self._step = round(scenario.timing.step * 1e9)
+        self._step = round(scenario.timing.step * 1e9) if effect == "delay" else self._period
         self._latency, self._spread = round(latency * 1e9), round(spread * 1e9)
         self.periods, self.nanoseconds = divmod(self._latency, self._period)
         self.parts = np.full(size, self.nanoseconds)
@@ -40,11 +48,11 @@ class DelayLine:
         if not self.is_active:
             return
         is_late = effect_strength(self._scenario, "latency", draws) > 0.5
+        is_late |= self._effect != "delay"
         latency = np.full((len(draws), 1), self._latency)
         if self._spread:
-            choices = self._spread // self._step
-            steps = episode_share(self._scenario, "delay", draws) * (choices + 1)
-            latency = latency * is_late + np.minimum(steps.astype(np.int64), choices) * self._step
+            steps = whole_share(self._scenario, self._effect, draws, self._spread // self._step)
+            latency = latency * is_late + steps * self._step
             is_late = latency > 0
         self.parts[rows] = latency[:, 0] % self._period
         periods = latency // self._period

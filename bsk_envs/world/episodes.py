@@ -1,6 +1,7 @@
 """A batch of episodes: dynamics, actuators, sensors and reference, stepped together."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from bsk_envs.dynamics.interface import Dynamics, Span, Start
 from bsk_envs.maths.draws import ALL, ChosenStarts, Draws, GivenStarts, Rows
 from bsk_envs.maths.tracer.recurrence import per_episode, per_step
 from bsk_envs.scenario.envelope import Effect
+from bsk_envs.scenario.hardware import draw_hardware, varied_parts
 from bsk_envs.scenario.inertia import draw_inertia
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.perturbations import effect_strength
@@ -18,11 +20,12 @@ from bsk_envs.support.errors import SimulationError
 from bsk_envs.world.actuators import TorqueErrors, WheelDrives
 from bsk_envs.world.delay import DelayLine
 from bsk_envs.world.lookahead import Lookahead
+from bsk_envs.world.margin_test import LoopChange
 from bsk_envs.world.measurement import Measurement
 from bsk_envs.world.onboard import Onboard
 from bsk_envs.world.scene import Scene
 from bsk_envs.world.sensors import Sensors
-from flight_software.maths.arrays import Array, Floats, as_numpy, like
+from flight_software.maths.arrays import Array, Floats, as_numpy, like, transform, within
 
 Views = tuple[Measurement, Measurement]
 """The true state, and the same as measured."""
@@ -31,23 +34,30 @@ Views = tuple[Measurement, Measurement]
 class World:
     """`size` independent episodes of a scenario.
 
+    The spacecraft, its sensors and its drives are the scenario's `as_built`. The allocation of the
+    torque, the avionics and the envelope's sizes come from the drawing.
+
     With traced arrays for its `memory`, `advance` and `views` describe one step of any episode.
     """
 
     def __init__(self, scenario: Scenario, size: int, backend: str | Dynamics) -> None:
-        self.scenario = scenario
+        self.scenario, self._built = scenario, (built := scenario.as_built)
         is_name = isinstance(backend, str)
         self.dynamics: Dynamics = make_dynamics(scenario, size, backend) if is_name else backend  # type: ignore[arg-type, assignment]
         self.sensors = Sensors(scenario, size)
         self.steps = np.zeros(size, np.int64)
         self.inertia = np.zeros((size, 3, 3))
+        self.modal_stiffness = np.tile(built.spacecraft.modal_stiffness, (size, 1))
+        """Each episode's ωn² for each mode [1/s²]."""
         self._draws = Draws(np.zeros(size, np.uint64))
         self._scene = Scene(scenario, size)
-        self._onboard = Onboard(scenario, size) if scenario.is_in_orbit else None
+        self.has_avionics = scenario.is_in_orbit or scenario.has_attitude_filter
+        self._onboard = Onboard(scenario, size) if self.has_avionics else None
+        self._loop_change = LoopChange(scenario, size)
         self._aims = Lookahead(self._scene.sample, scenario.timing.control_period)
         self._torque_errors = TorqueErrors(scenario, size)
         self._drives = WheelDrives(scenario, size)
-        self._layout = layout = state_layout(scenario.spacecraft)
+        self._layout = layout = state_layout(built.spacecraft)
         self._rate, self._wheels = layout.columns("omega_BN_B"), layout.columns("wheel_speeds")
         self._sensed = (
             layout.columns("q_BN"),
@@ -55,14 +65,18 @@ class World:
             self._wheels,
             layout.columns("eta", "eta_rate"),
         )
+        counts = len(built.spacecraft.modes), len(scenario.spacecraft.modes)
+        self._known_modes = np.kron(np.eye(2), np.eye(*counts)) if len(set(counts)) > 1 else None
+        """From the true modal state to that of as many modes as the drawing has."""
+        is_limited = scenario.margin_test or built.spacecraft is not scenario.spacecraft
+        self._ideal_limit = built.spacecraft.max_torque if is_limited else None
         self._service = active_sizes(scenario)
         delay = self._service["delay"]
-        self._commands = DelayLine(scenario, scenario.actuators.latency, size, 3, delay)
-        self._readings = DelayLine(scenario, scenario.sensors.latency, size, self._layout.size)
+        self._commands = DelayLine(scenario, built.actuators.latency, size, 3, delay)
+        self._readings = DelayLine(scenario, built.sensors.latency, size, self._layout.size)
         self._period = scenario.timing.control_period
         self._end = round(self._period * 1e9)
-        self._reading_instant = self._end - self._readings.nanoseconds
-        failure = scenario.actuators.failure
+        failure = built.actuators.failure
         self._failure_time = failure.time - 1e-9 if failure else np.inf
 
     def reset(self, draws: Draws, rows: Rows = ALL) -> Views:
@@ -76,13 +90,18 @@ class World:
         aims = self._scene.sample(rows, np.zeros(len(draws)))
         state = self._draw_state(draws, self._scene.start[rows], aims[1])
         parts = self._layout.split(state)
+        hardware = moving = None
+        if any(varied_parts(self.scenario)):
+            hardware = draw_hardware(self.scenario, draws)
+            moving = hardware.moving_inertia(self._built.spacecraft.wheel_values("inertia"))
+            self.modal_stiffness[rows] = hardware.stiffness
         if isinstance(draws, ChosenStarts):
             self.inertia[rows] = draws.inertia
             if draws.wheel_speeds is not None:
                 parts.wheel_speeds[:] = draws.wheel_speeds
         else:
             spread = self._in_service("inertia", draws) if self._service["inertia"] else None
-            self.inertia[rows] = draw_inertia(self.scenario, draws, spread)
+            self.inertia[rows] = draw_inertia(self._built, draws, spread, moving)
         if isinstance(draws, GivenStarts):
             self.inertia[rows] = draws.given.get("inertia", self.inertia[rows])
             for name, part in vars(parts).items():
@@ -90,10 +109,13 @@ class World:
             parts.q_BN[:] = self._scene.start[rows]
         losses = self._draw_wheel_losses(draws)
         phase = self._scene.orbit_phase[rows]
-        self.dynamics.reset(rows, Start(state, self.inertia[rows], losses, phase))
+        self.dynamics.reset(rows, Start(state, self.inertia[rows], losses, phase, hardware))
         self._torque_errors.reset(rows, draws)
         self._drives.reset(rows, parts.wheel_speeds)
+        self._drives.draw(rows, draws)
+        self._loop_change.reset(rows, draws)
         self.sensors.reset(rows, draws)
+        self.sensors.attitude.reset(rows, draws, parts.q_BN)
         self._commands.reset(rows, draws, 0.0)
         self._readings.reset(rows, draws, state)
         begun = self.dynamics.state[rows]
@@ -108,24 +130,33 @@ class World:
 
     def advance(self, torque: Array) -> None:
         """The first half of `step`: fly the period."""
+        torque = self._loop_change.apply(torque, self.steps)
+        if self._ideal_limit:
+            torque = within(torque, np.negative(self._ideal_limit), self._ideal_limit)
         torque = self._torque_errors.distort(torque, self._draws, self.steps)
         omega = self.dynamics.state[:, self._rate]
         outside = self._torque_errors.outside(np.multiply(self.steps, self._period), omega)
         failed = per_step(lambda _, at: at * self._period >= self._failure_time, self.steps, torque)
-        if self._onboard:
-            self.dynamics.surround(self._onboard.situation, self._onboard.commit())
+        dipole = self._onboard.commit() if self._onboard else None
+        if self._onboard and self.scenario.is_in_orbit:
+            self.dynamics.surround(self._onboard.situation, dipole)
         self._commands.push(torque)
-        self._fly_between(0, self._reading_instant, torque, outside, failed)
-        self._readings.push(self.dynamics.state)
-        if self._reading_instant < self._end:
-            self._fly_between(self._reading_instant, self._end, torque, outside, failed)
+        attitude, columns = self.sensors.attitude, self._sensed[0]
+        sampled = [self._end - line.nanoseconds for line in (self._readings, attitude.line)]
+        for begin, end in pairwise(sorted({0, *sampled, self._end})):
+            self._fly_between(begin, end, torque, outside, failed)
+            if end == sampled[0]:
+                self._readings.push(self.dynamics.state)
+            if end == sampled[1]:
+                attitude.line.push(self.dynamics.state[:, columns])
         self.sensors.drift(self._draws, self.steps)
         self.steps += 1
+        attitude.arrive(self.dynamics.state[:, columns], self.steps)
 
     def views(self) -> Views:
         """The second half of `step`: the truth and the measurement as they now are."""
         state, sample = self.dynamics.state, self._scene.sample
-        looks_ahead = self._onboard and isinstance(state, np.ndarray)
+        looks_ahead = self.scenario.is_in_orbit and isinstance(state, np.ndarray)
         signal = self._aims if looks_ahead else lambda rows, at: sample(rows, at * self._period)
         aims = per_step(signal, self.steps, state)
         return self._views(ALL, state, self._readings.late(state), aims)
@@ -133,7 +164,8 @@ class World:
     @property
     def memory(self) -> list[Array]:
         """All that one step hands to the next, beginning with the spacecraft's state."""
-        drives, pending = self._drives, [*self._commands.past, *self._readings.past]
+        drives, pending = self._drives, [each for line in self._lines for each in line.past]
+        pending += [self.sensors.attitude.q_BN] if self.sensors.attitude.is_active else []
         pending += [self._onboard.state] if self._onboard else []
         return [
             self.dynamics.state,
@@ -145,11 +177,18 @@ class World:
 
     @memory.setter
     def memory(self, arrays: list[Array]) -> None:
-        drives, count = self._drives, len(self._commands.past)
+        drives = self._drives
         self.dynamics.state, self.sensors.gyro_bias, drives.torque, drives.set_speed, *past = arrays
         if self._onboard:
             self._onboard.state = past.pop()
-        self._commands.past, self._readings.past = past[:count], past[count:]
+        if self.sensors.attitude.is_active:
+            self.sensors.attitude.q_BN = past.pop()
+        for line in self._lines:
+            line.past, past = past[: len(line.past)], past[len(line.past) :]
+
+    @property
+    def _lines(self) -> list[DelayLine | LoopChange]:
+        return [self._commands, self._readings, self.sensors.attitude.line, self._loop_change]
 
     @property
     def memory_between_steps(self) -> list[Array]:
@@ -196,16 +235,20 @@ class World:
             return Measurement(q_BN, omega, goal, omega_RN_R, speeds, modal_state, *others)
 
         truth = view(*self._split(state))
-        if self.sensors.are_ideal and sensed is state and not self._onboard:
+        is_exact = self.sensors.are_ideal and sensed is state and self._known_modes is None
+        if is_exact and not self._onboard:
             return truth, truth
         q_BN, omega, speeds, modal_state = self._split(sensed)
+        if self._known_modes is not None:
+            modal_state = transform(modal_state, self._known_modes)
         read = self.sensors.read(
             rows, (q_BN, omega, speeds), self._draws.take(rows), self.steps[rows]
         )
         if not self._onboard:
             return truth, view(*read, modal_state)
         motion = truth.q_BN, truth.omega_BN_B
-        q_BN, omega, *sensed_too = self._onboard.look(rows, motion, read, truth.orbit)
+        is_new = self.sensors.attitude.is_new(self.steps[rows], q_BN, rows)
+        q_BN, omega, *sensed_too = self._onboard.look(rows, motion, (*read, is_new), truth.orbit)
         measured = view(q_BN, omega, read[2], modal_state)
         for each in (truth, measured):
             each.readings, each.magnetic_field = sensed_too
@@ -215,7 +258,7 @@ class World:
         return [state[:, part] for part in self._sensed]
 
     def _draw_state(self, draws: Draws, q_BN: Floats, omega_RN_R: Floats) -> Floats:
-        scenario = self.scenario
+        scenario = self._built
         state = np.zeros((len(draws), self._layout.size))
         parts = self._layout.split(state)
         parts.q_BN[:] = q_BN
@@ -234,11 +277,11 @@ class World:
         return state
 
     def _draw_wheel_losses(self, draws: Draws) -> Floats:
-        table = self.scenario.actuators
+        table = self._built.actuators
         losses = stated_losses(self.scenario) * effect_strength(self.scenario, "friction", draws)
         if not self._service["friction"]:
             return losses
-        torque, speed = map(self.scenario.spacecraft.wheel_values, ("max_torque", "max_speed"))
+        torque, speed = map(self._built.spacecraft.wheel_values, ("max_torque", "max_speed"))
         dry, viscous = torque.min(), 2 * (torque / speed).min()
         usual = np.array([0, dry, viscous, dry * bool(table.static_friction)])
         return np.maximum(losses, usual * self._in_service("friction", draws))

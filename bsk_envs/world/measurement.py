@@ -64,7 +64,7 @@ class Measurement(SensorMessage):
         rest.keep_out = np.tile(behind, (size, 1))
         if isinstance(spacecraft, Scenario):
             rest.orbit = np.zeros((size, SITUATION.size * spacecraft.is_in_orbit))
-            rest.readings = np.zeros((size, READINGS.size * bool(spacecraft.sensors.tracker)))
+            rest.readings = np.zeros((size, READINGS.size * spacecraft.has_attitude_filter))
             rest.magnetic_field = np.zeros((size, 3 * bool(spacecraft.magnetorquers)))
         rest.q_BN[:, 0] = rest.q_RN[:, 0] = 1
         return rest

@@ -1,4 +1,4 @@
-"""The orbit as the spacecraft meets it: a tracker that can be blind, the field, the avionics."""
+"""The avionics in the loop, with what they sense: a tracker that can be blind, and the field."""
 
 from collections.abc import Sequence
 
@@ -45,11 +45,12 @@ class Onboard:
     """Keeps the avionics' state. Looking does not move it on; `commit` does, once a period."""
 
     def __init__(self, scenario: Scenario, size: int) -> None:
-        self._tracker, self._avionics = scenario.sensors.tracker, Avionics(scenario)
+        self._tracker, self._avionics = scenario.as_built.sensors.tracker, Avionics(scenario)
         self._has_magnetometer = bool(scenario.magnetorquers)
         self._residual = np.array([scenario.environment.residual_dipole])
         self.state: Array = np.zeros((size, self._avionics.state_size))
-        self._next, self.situation = self.state.copy(), np.zeros((size, SITUATION.size))
+        self._next = self.state.copy()
+        self.situation: Array = np.zeros((size, SITUATION.size * scenario.is_in_orbit))
         self._compiled = Subprogram(self._sense) if self._avionics.state_size else None
 
     def reset(self, rows: Rows) -> None:
@@ -62,7 +63,8 @@ class Onboard:
     ) -> tuple[Array, Array, Array, Array]:
         """The estimated attitude and rate, and a measurement's `readings` and `magnetic_field`.
 
-        `truth` is the attitude and the rate, and `read` those and the wheel speeds as sensed.
+        `truth` is the attitude and the rate. `read` is those and the wheel speeds as sensed, and
+        then 1 where the attitude reading is new.
         """
         state, q_BN = like(self.state[rows], situation), read[0]
         if self._compiled:
@@ -88,23 +90,29 @@ class Onboard:
     def commit(self) -> Array:
         """Begin a period, and give the whole spacecraft's dipole [A·m²] through it."""
         self.state = self._next
+        if not self.situation.shape[1]:
+            return self.situation
         commanded = self._avionics.layout.split(self.state).dipole
         residual = like(self._residual, self.situation) + 0 * self.situation[:, :3]
         return detached(residual + commanded if self._avionics.dumps else residual)
 
     def _field(self, q_BN: Array, situation: Array) -> Array:
-        field = attitude.to_body(q_BN, SITUATION.split(situation).field)
-        return field if self._has_magnetometer else field[:, :0]
+        if not self._has_magnetometer:
+            return q_BN[:, :0]
+        return attitude.to_body(q_BN, SITUATION.split(situation).field)
 
     def _sense(self, *inputs: Array) -> list[Array]:
-        true_q_BN, omega, q_BN, gyro, speeds, situation, state = inputs
+        true_q_BN, omega, q_BN, gyro, speeds, is_new, situation, state = inputs
         field, is_valid, readings = self._field(true_q_BN, situation), q_BN[:, :0], q_BN[:, :0]
+        if self._avionics.filter:
+            is_valid = detached(is_new)
         if self._tracker:
             # An episode takes over from another mode, so it begins with a fix.
             started = self._avionics.layout.split(state).filter.started
             sees = tracker_sees(self._tracker, true_q_BN, omega, situation)
-            is_valid = detached(greater(sees, 1 - started))
-            q_BN = is_valid * q_BN
+            sees = detached(greater(sees, 1 - started))
+            q_BN, is_valid = sees * q_BN, sees * is_valid
+        if self._avionics.filter:
             readings = join(q_BN, gyro, is_valid)
         state = self._avionics(q_BN, gyro, is_valid, speeds, field, state)
         return [state, *self._avionics.estimates(q_BN, gyro, state), readings, field]

@@ -7,9 +7,10 @@ from bsk_envs.maths.draws import Draws, Rows
 from bsk_envs.maths.tracer.recurrence import per_episode, per_step
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.perturbations import effect_strength, episode_size
-from bsk_envs.scenario.service import active_sizes, episode_share
+from bsk_envs.scenario.service import active_sizes, episode_share, signed_shares
+from bsk_envs.world.attitude_readings import AttitudeReadings
 from flight_software.maths import attitude
-from flight_software.maths.arrays import Array, Floats, like
+from flight_software.maths.arrays import Array, Floats, apply, detached, like, namespace, norm
 
 
 class Sensors:
@@ -17,7 +18,8 @@ class Sensors:
 
     def __init__(self, scenario: Scenario, size: int) -> None:
         self._scenario = scenario
-        self._table = table = scenario.sensors
+        self._table = table = scenario.as_built.sensors
+        self.attitude = AttitudeReadings(scenario, size)
         self._period = scenario.timing.control_period
         active = set(scenario.perturbations.active)
         self._service = service = active_sizes(scenario)
@@ -26,12 +28,18 @@ class Sensors:
         self._gyro_drifts = "gyro-drift" in active or table.gyro_bias_walk > 0
         self._gyro_is_biased = "gyro-bias" in active or table.gyro_bias > 0 or self._gyro_drifts
         self._has_spikes = table.wheel_spike_probability * table.wheel_spike_size > 0
+        envelope = service["gyro-scale"] + service["gyro-alignment"]
+        self._gyro_is_skewed = table.gyro_scale_error + table.gyro_misalignment + envelope > 0
+        self._gyro_matrix = np.zeros((size, 9))
         self.are_ideal = not (
             self._gyro_is_noisy
             or self._gyro_is_biased
             or self._has_spikes
             or self._tracker_is_noisy
             or table.gyro_ripple
+            or self._gyro_is_skewed
+            or self.attitude.is_active
+            or table.attitude_resolution + table.gyro_resolution + table.wheel_speed_resolution
         )
         self._strength, self._gyro_noise, self._tracker_noise, self._drift = np.zeros((4, size, 1))
         self.gyro_bias: Array = np.zeros((size, 3))
@@ -55,6 +63,20 @@ class Sensors:
         self._drift[rows] = walk * np.sqrt(self._period)
         bias = np.hypot(episode_size(scenario, "gyro-bias", draws), self._table.gyro_bias)
         self.gyro_bias[rows] = bias * draws.normal("gyro-bias", 3)
+        if self._gyro_is_skewed:
+            self._gyro_matrix[rows] = self._draw_gyro_matrix(draws)
+
+    def _draw_gyro_matrix(self, draws: Draws) -> Floats:
+        """diag(1 + s) C row by row, for the scale errors s and the DCM C from body to gyro axes."""
+        scenario, table, sizes = self._scenario, self._table, self._service
+        scale = table.gyro_scale_error * draws.normal("gyro scale", 3)
+        scale += sizes["gyro-scale"] * signed_shares(scenario, "gyro-scale", draws, 3)
+        angle = sizes["gyro-alignment"] * episode_share(scenario, "gyro-alignment", draws)
+        turn = table.gyro_misalignment * draws.normal("gyro misalignment", 3)
+        turn += angle * draws.direction("gyro alignment", 3)
+        return np.repeat(1 + scale, 3, axis=1) * attitude.flat_dcm(
+            attitude.from_rotation_vector(turn)
+        )
 
     def drift(self, draws: Draws, steps: NDArray[np.int64]) -> None:
         """Let one control period pass."""
@@ -80,9 +102,19 @@ class Sensors:
             half = table.wheel_spike_probability / 2
             return table.wheel_spike_size * ((chance < half) * 1.0 - (chance > 1 - half))
 
+        def tracker_noise(some: Rows, steps: NDArray[np.int64]) -> Floats:
+            return draws.take(some).normal("tracker", 3, self.attitude.arrivals(rows, some, steps))
+
+        if self.attitude.is_active:
+            q_BN = like(self.attitude.q_BN[rows], omega)
         if self._tracker_is_noisy:
-            error = own(self._tracker_noise) * white_noise("tracker", draws, steps, omega)
+            error = own(self._tracker_noise) * like(per_step(tracker_noise, steps, omega), omega)
             q_BN = attitude.multiply(q_BN, attitude.from_rotation_vector(error))
+        if table.attitude_resolution:
+            q_BN = _rounded(q_BN, table.attitude_resolution / 2)
+            q_BN = q_BN / norm(q_BN)
+        if self._gyro_is_skewed:
+            omega = apply(own(self._gyro_matrix), omega)
         if table.gyro_ripple:
             omega = omega * like(per_step(ripple, steps, omega), omega)
         if self._gyro_is_biased:
@@ -91,7 +123,16 @@ class Sensors:
             omega = omega + own(self._gyro_noise) * white_noise("gyro-noise", draws, steps, omega)
         if self._has_spikes:
             speeds = speeds + own(self._strength) * like(per_step(spikes, steps, omega), omega)
-        return q_BN, omega, speeds
+        omega = _rounded(omega, table.gyro_resolution)
+        return q_BN, omega, _rounded(speeds, table.wheel_speed_resolution)
+
+
+def _rounded(values: Array, step: float) -> Array:
+    """To the nearest multiple of `step`. The slope is taken as 1, since the true one is useless."""
+    if not step:
+        return values
+    nearest = step * namespace(values).floor(detached(values) / step + 0.5)
+    return nearest + (values - detached(values))
 
 
 def white_noise(name: str, draws: Draws, steps: NDArray[np.int64], x: Array) -> Array:

@@ -46,6 +46,7 @@ _GUIDES = {
     "keep_out": "[your own cones](keep-out.md#your-own-cones)",
     "requirements": "[`slewlab verify`](flight-export.md#slewlab-verify)",
     "envelope": "[the envelope](models.md#the-envelope)",
+    "margin_test": "[the spacecraft as built](as-built.md#changing-the-loop-in-flight)",
     "observation": "[guided policies](training.md#guided-policies) and "
     "[your own observations](extending.md)",
     "reward": "[your own costs](extending.md)",

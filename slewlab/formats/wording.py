@@ -44,6 +44,15 @@ _EFFECT_UNITS = {
     "friction": (100, " % of top torque"),
     "disturbance": (1000, " mN·m"),
     "goals": (1, " goals"),
+    "modal-frequency": (100, " %"),
+    "modal-coupling": (100, " %"),
+    "modal-damping": (100, " %"),
+    "attitude-period": (1, " s"),
+    "attitude-age": (1, " s"),
+    "wheel-tilt": (180 / np.pi, "°"),
+    "wheel-torque": (100, " %"),
+    "gyro-scale": (100, " %"),
+    "gyro-alignment": (180 / np.pi, "°"),
 }
 
 

@@ -45,7 +45,7 @@ def episodes_figure(scenario: Scenario, episodes: Mapping[str, Trajectory]) -> F
     """A column for each episode: error, rates, torque, and any wheels, modes, cones and orbit."""
     panels = [_draw_error, _draw_rates, _draw_torque]
     panels += [_draw_wheels] if scenario.spacecraft.wheels else []
-    panels += [_draw_modes] if scenario.spacecraft.modes else []
+    panels += [_draw_modes] if scenario.as_built.spacecraft.modes else []
     panels += [_draw_margins] if scenario.keep_out else []
     maps: list[tuple[Any, float]] = [(sky.draw_maps, sky.height(scenario))] * bool(
         scenario.keep_out
@@ -123,7 +123,7 @@ def _draw_wheels(axes: Axes, scenario: Scenario, episode: Trajectory) -> None:
 
 
 def _draw_modes(axes: Axes, scenario: Scenario, episode: Trajectory) -> None:
-    for index in range(len(scenario.spacecraft.modes)):
+    for index in range(len(scenario.as_built.spacecraft.modes)):
         axes.plot(episode.t, episode.truth.modal_state[:, index], label=f"mode {index}")
     axes.set_ylabel("η (√kg·m)")
 

@@ -102,6 +102,8 @@ class Study(Table):
     converged_only: bool = False
     laboratory: bool = False
     """Take `tuned` for the `laboratory` recipe, as a study begun with slewlab 0.1 does."""
+    narrow_envelope: bool = False
+    """Train guided policies across the effects up to `goals` alone, as release 8717354 did."""
 
     @field_validator("perturb")
     @classmethod

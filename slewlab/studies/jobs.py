@@ -10,6 +10,7 @@ from pathlib import Path
 
 from agents.algorithms.recipe import PpoRecipe
 from agents.runs.run_folder import RunRecord
+from bsk_envs.scenario.envelope import EFFECTS, NARROW_EFFECTS
 from bsk_envs.scenario.tables import Data
 from bsk_envs.support.errors import InputError
 from slewlab.evaluation.conditions import perturbation_overrides, require_backend
@@ -42,7 +43,19 @@ _LATER_FIELDS = {
         "tle",
         "residual_dipole",
     ),
-    "sensors": ("gyro_bias", "gyro_bias_walk", "tracker"),
+    "sensors": (
+        "gyro_bias",
+        "gyro_bias_walk",
+        "tracker",
+        "attitude_period",
+        "attitude_latency",
+        "attitude_resolution",
+        "gyro_resolution",
+        "wheel_speed_resolution",
+        "gyro_scale_error",
+        "gyro_misalignment",
+    ),
+    "envelope": tuple(name.replace("-", "_") for name in EFFECTS if name not in NARROW_EFFECTS),
     "observation": ("own",),
     "reward": ("rate_share", "own"),
     "controllers": ("braking", "steering"),
@@ -95,7 +108,7 @@ def _identity(record: RunRecord) -> Data:
             departures = getattr(scenario, table).model_dump(exclude_defaults=True)
             for field in set(fields) - set(departures):
                 del tables[table][field]
-        for table in ("keep_out", "magnetorquers"):
+        for table in ("keep_out", "magnetorquers", "actual", "margin_test"):
             if not getattr(scenario, table):
                 del tables[table]
         if not record.training.envelope.active and record.training.observation.name != "guided":
@@ -145,10 +158,9 @@ def _job(study: Study, arm: Arm, fields: Data, seed: int) -> Job:
     variant = arm.variant
     steps = variant.steps or study.steps
     overrides = ({"recipe.steps": steps} if steps else {}) | study.set | variant.set | fields
+    as_begun: Data = {"laboratory": study.laboratory, "narrow_envelope": study.narrow_envelope}
     stages = tuple(
-        plan_run(
-            arm.scenario, arm.algo, recipe, seed, overrides=overrides, laboratory=study.laboratory
-        )
+        plan_run(arm.scenario, arm.algo, recipe, seed, overrides=overrides, **as_begun)
         for recipe in filter(None, (arm.recipe, variant.then))
     )
     scenario, recipe = stages[0].scenario, stages[0].recipe

@@ -11,6 +11,7 @@ from agents.runs.run_folder import RunRecord, load_policy, versions
 from bsk_envs.dynamics import BACKENDS
 from bsk_envs.dynamics.twin import for_training
 from bsk_envs.references.feasibility import warn_if_infeasible
+from bsk_envs.scenario.envelope import EFFECTS, NARROW_EFFECTS
 from bsk_envs.scenario.fidelity import at_fidelity
 from bsk_envs.scenario.loading import ScenarioLike, load_scenario
 from bsk_envs.scenario.model import Scenario
@@ -38,10 +39,12 @@ def plan_run(
     laboratory: bool = False,
     costs: Sequence[Function] = (),
     observations: Sequence[Function] = (),
+    narrow_envelope: bool = False,
 ) -> RunRecord:
     """The validated record of a run. Overrides beat the recipe, which beats the scenario.
 
     With `laboratory`, or an `init` or observation that is not guided, `tuned` means `laboratory`.
+    `narrow_envelope` is a study's field of that name. Training never sees `[actual]`.
     """
     require_known("back end", backend, BACKENDS)
     if seed < 0:
@@ -66,7 +69,9 @@ def plan_run(
     if (realistic := at_fidelity(adjusted, fidelity)) is not adjusted:
         adjusted = realistic.with_overrides(for_training(realistic) if backend == "twin" else {})
     training = load_scenario(adjusted, perturbation_overrides(adjusted, perturb) | for_scenario)
-    training = excerpt(training)
+    training = excerpt(training.as_drawn)
+    if narrow_envelope:
+        base, training = (_narrowed(each) for each in (base, training))
 
     words = ["slewlab", "train", scenario.name if isinstance(scenario, Scenario) else scenario]
     flags = {"algo": chosen.algo, "recipe": recipe, "seed": seed, "steps": steps, "init": init}
@@ -87,6 +92,11 @@ def plan_run(
         versions=versions(),
         functions=tuple(name for _, name in added),
     )
+
+
+def _narrowed(scenario: Scenario) -> Scenario:
+    is_all = scenario.envelope.active == EFFECTS
+    return scenario.with_overrides({"envelope.active": NARROW_EFFECTS}) if is_all else scenario
 
 
 def _route(overrides: Data) -> tuple[Data, Data]:

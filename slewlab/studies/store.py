@@ -46,9 +46,11 @@ class StudyFolder:
 
     def adopt(self, study: Study) -> Study:
         """The study, with the meaning that its recipes had when it was begun in this folder."""
-        if self._record.exists() and self._read(self._record).get("laboratory", True):
-            return study.model_copy(update={"laboratory": True})
-        return study
+        if not self._record.exists():
+            return study
+        begun = self._read(self._record)
+        kept = {name: True for name in ("laboratory", "narrow_envelope") if begun.get(name, True)}
+        return study.model_copy(update=kept)
 
     def run_path(self, job: Job) -> Path:
         """The job's run folder."""
