@@ -192,6 +192,33 @@ class Task(Table):
         return self
 
 
+class PointingIndex(Table):
+    """The absolute performance error (APE), as `verify` reports it and may require it."""
+
+    limit: Annotated[units.Angle, POSITIVE] | None = None
+    """The largest value allowed. Without it the index is only reported."""
+    confidence: Annotated[units.Number, Field(gt=0, le=1)] = 0.95
+    """The probability with which the index must be within `limit`."""
+    interpretation: Literal["temporal", "ensemble", "mixed"] = "mixed"
+    """What that probability is over: time in the worst episode (`temporal`), episodes at their
+    worst time (`ensemble`), or both (`mixed`)."""
+
+
+class WindowedIndex(PointingIndex):
+    """The mean performance error (MPE), or the relative one (RPE) about that mean."""
+
+    window: Annotated[units.Time, POSITIVE] | None = None
+    """The time over which the error is averaged. By default it is ten control periods."""
+
+
+class DriftIndex(WindowedIndex):
+    """The performance drift error (PDE): the change in the mean from one window to another."""
+
+    separation: Annotated[units.Time, POSITIVE] | None = None
+    """The time from the start of one window to the start of the other. By default it is ten
+    windows."""
+
+
 class Requirements(Table):
     """What counts as converged, and what `verify` requires of a controller."""
 
@@ -211,6 +238,18 @@ class Requirements(Table):
     """The least delay margin of the loop. By default it is the envelope's delay."""
     c_code: bool = True
     """Whether the controller's C must be compiled and found to follow its ONNX."""
+    phase_margin: Annotated[units.Angle, Field(le=math.pi)] = math.radians(30)
+    """The least phase margin of each axis, with the other two closed."""
+    sensitivity_peak_db: units.Amount = 6.0
+    """The highest peak of the loop's sensitivity, and of its complementary sensitivity [dB]."""
+    vibration_energy: units.Energy | None = None
+    """The most energy that the flexible modes may have in the hold after a slew."""
+    holding_torque: units.Torque | None = None
+    """The largest root mean square of the commanded torque in that hold."""
+    ape: PointingIndex | None = None
+    mpe: WindowedIndex | None = None
+    rpe: WindowedIndex | None = None
+    pde: DriftIndex | None = None
 
 
 class Monitor(Table):

@@ -35,7 +35,7 @@ _NOTES = {
 }
 _ANGLES = (
     "half_angle slew cone_margin inclination ascending_node perigee anomaly latitude longitude "
-    "min_elevation sun_angle earth_angle"
+    "min_elevation sun_angle earth_angle phase_margin"
 )
 _UNITS = {
     "max_speed": ("rpm", 60 / math.tau),
@@ -45,6 +45,7 @@ _UNITS = {
     "angle": ("deg", 180 / math.pi),
     **dict.fromkeys(_ANGLES.split(), ("deg", 180 / math.pi)),
     **dict.fromkeys(("max_rate", "gyro_bias_walk"), ("deg/s", 180 / math.pi)),
+    "limit": ("arcsec", 3600 * 180 / math.pi),
     "altitude": ("km", 1e-3),
     "rate": ("deg/s", 180 / math.pi),
     "max_torque": ("Nm", 1.0),

@@ -1,6 +1,7 @@
 """How figures are worded: labels, rounding, and a table of plain text."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -62,6 +63,8 @@ class TextTable:
 
     header: list[str]
     rows: list[list[str]]
+    marks: dict[tuple[int, int], str] = field(default_factory=dict)
+    """By row and column, the cells that a report sets apart: "fail", "behind" or "far-behind"."""
 
     def markdown(self) -> str:
         """The table in Markdown."""
@@ -77,10 +80,31 @@ def number(value: float, digits: int = 4) -> str:
 
 def percent(share: float) -> str:
     """A share that reads 100 % only when it is."""
-    return f"{np.floor(share * 1e4 + 1e-6) / 100:g} %"
+    return f"{percentage(share)} %"
+
+
+def percentage(share: float) -> str:
+    """The same without its unit, for a column whose heading has it."""
+    return f"{np.floor(share * 1e4 + 1e-6) / 100:g}"
+
+
+def listed(items: Sequence[str], most: int = 99) -> str:
+    """Items as a sentence lists them. Those past the first `most` are only counted."""
+    shown = [*items[:most], f"{len(items) - most} more"] if len(items) > most + 1 else list(items)
+    return " and ".join(filter(None, (", ".join(shown[:-1]), *shown[-1:])))
 
 
 def effect_size(effect: str, size: float) -> str:
     """The size of one of the envelope's effects, given in SI, as an engineer would say it."""
     factor, unit = _EFFECT_UNITS[effect]
     return f"{number(factor * size, 3)}{unit}"
+
+
+def effect_number(effect: str, size: float) -> str:
+    """The same without its unit, for a table."""
+    return number(_EFFECT_UNITS[effect][0] * size, 3)
+
+
+def effect_unit(effect: str) -> str:
+    """The unit of `effect_number`."""
+    return _EFFECT_UNITS[effect][1].strip()
