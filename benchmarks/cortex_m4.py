@@ -4,7 +4,8 @@ import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
-from flight_export.c.footprint import CORTEX_M4
+from flight_export.c.processor import BOARD, LINK, QEMU
+from flight_export.c.toolchain import CORTEX_M4
 
 STRICT = ("-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wdouble-promotion", "-Werror")
 CPPCHECK = (
@@ -24,8 +25,6 @@ def run(folder: Path, *command: str) -> str:
 
 def self_test(folder: Path, name: str = "policy", flags: Sequence[str] = STRICT) -> str:
     """What the self-test prints. By default every warning is an error."""
-    link = ("--specs=rdimon.specs", "-Wl,--section-start=.vectors=0", "-lm", "-o", "test.elf")
     sources = (f"-D{name.upper()}_BARE_CORTEX_M4", f"{name}.c", f"{name}_selftest.c")
-    run(folder, "arm-none-eabi-gcc", *CORTEX_M4, *flags, *sources, *link)
-    board = ("-M", "mps2-an386", "-nographic", "-semihosting", "-kernel", "test.elf")
-    return run(folder, "qemu-system-arm", *board)
+    run(folder, "arm-none-eabi-gcc", *CORTEX_M4, *flags, *sources, *LINK, "-o", "test.elf")
+    return run(folder, QEMU, *BOARD, "-kernel", "test.elf")

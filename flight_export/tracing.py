@@ -10,24 +10,12 @@ from bsk_envs.scenario.model import Scenario
 from bsk_envs.support.errors import ExportError
 from bsk_envs.world.measurement import Measurement
 from flight_export.recording import BATCH, Recorded, Recording
+from flight_export.signals import SENSORS, sensor_widths
 from flight_software.maths.arrays import Array, empty, join, namespace
 
-SENSORS = (
-    *(x for x in Measurement.FIELDS if x not in ("domega_RN_R", "readings")),
-    "tracker_valid",
-    "domega_RN_R",
-)
-"""Every input that a graph may have, apart from its state, in order."""
 INSIDE_THE_LIMIT = 1 - 2**-22
 """Scales the torque, since the float32 nearest a torque limit may lie above it."""
 _OPSET, _IR_VERSION = 18, 10
-
-
-def sensor_widths(scenario: Scenario) -> dict[str, int]:
-    """The width of each of `SENSORS` in a scenario; 0 for one that it does not have."""
-    widths = {name: each.shape[1] for name, each in vars(Measurement.at_rest(scenario)).items()}
-    widths["tracker_valid"] = int(scenario.has_attitude_filter)
-    return {name: widths[name] for name in SENSORS}
 
 
 def as_measurement(sensors: Mapping[str, Array]) -> Measurement:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from agents.policies.stock import from_sb3
     from bsk_envs import InputError, Scenario, SimulationError, load_scenario, slerp, squad
     from bsk_envs.tasks.own import with_own
-    from slewlab.api.catalogue import list_scenarios, new_scenario
+    from slewlab.api.catalogue import list_scenarios, new_controller, new_scenario
     from slewlab.api.comparison import Comparison, compare
     from slewlab.api.demonstration import demo
     from slewlab.api.exporting import export
@@ -41,6 +41,7 @@ __all__ = [
     "list_scenarios",
     "load_scenario",
     "make_controller",
+    "new_controller",
     "new_scenario",
     "plots",
     "pretrained_path",
@@ -60,7 +61,7 @@ _HOMES = {
     "agents.policies.stock": ("from_sb3",),
     "bsk_envs.tasks.own": ("with_own",),
     "bsk_envs": ("InputError", "Scenario", "SimulationError", "load_scenario", "slerp", "squad"),
-    "slewlab.api.catalogue": ("list_scenarios", "new_scenario"),
+    "slewlab.api.catalogue": ("list_scenarios", "new_controller", "new_scenario"),
     "slewlab.pretrained": ("pretrained_path",),
     "slewlab.api.comparison": ("Comparison", "compare"),
     "slewlab.evaluation.controllers": ("make_controller",),

@@ -50,11 +50,11 @@ def fly_compiled(
     stepper = Stepper(graph, _flat(before), _flat(after), fault.values()[0], _flat(probe(instant)))
     run = stepper.run(np.hstack(starts), steps, log, reporter)
     if run.fault:
-        step, code = run.fault
+        step, code, row = run.fault
         raise (
             not_finite_error("simulated state", step)
             if code == _STATE_FAULT
-            else torque_error(step)
+            else torque_error(step, row)
         )
     keeper.tally = run.last[:, : keeper.tally.shape[1]]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from agents.controller import Controller
 from bsk_envs.scenario.limits import TorqueLimits
-from bsk_envs.support.errors import SimulationError
+from bsk_envs.support.errors import ControllerFault
 from bsk_envs.world.measurement import Measurement
 from flight_software.maths.arrays import Array, like
 
@@ -41,6 +41,6 @@ def command(
         return wanted, Instant(truth, measured, limits.limit(wanted), state)
 
 
-def torque_error(step: int) -> SimulationError:
+def torque_error(step: int, row: int) -> ControllerFault:
     """The error for a controller that asks for a torque that is not finite."""
-    return SimulationError(f"the controller's torque is not finite at control step {step}.")
+    return ControllerFault("the controller's torque is not finite", step, row)

@@ -17,6 +17,7 @@ from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.scales import Scales
 from bsk_envs.scenario.service import active_sizes, episode_steps, extra_time, half_turn_time
+from bsk_envs.support.errors import ControllerFault
 from bsk_envs.support.threads import check_cancelled
 from bsk_envs.world.episodes import World
 from bsk_envs.world.measurement import Measurement
@@ -62,8 +63,8 @@ def closed_loop(
     state = like(np.zeros((len(draws), controller.state_size)), truth.q_BN)
     for step in range(steps + 1):
         wanted, instant = command(controller, limits, truth, measured, state)
-        if not np.isfinite(as_numpy(wanted)).all():
-            raise torque_error(step)
+        if not (is_finite := np.isfinite(as_numpy(wanted))).all():
+            raise torque_error(step, int(is_finite.all(axis=-1).argmin()))
         yield instant
         if step < steps:
             (truth, measured), state = world.step(instant.torque), instant.state
@@ -93,6 +94,23 @@ def fly_and_log(
     reporter: Reporter | None = None,
 ) -> Flight:
     """Fly `steps` steps, and log what `probe` picks at the instants from `first_logged` on."""
+    try:
+        return _flown(scenario, controller, draws, backend, steps, probe, first_logged, reporter)
+    except ControllerFault as fault:
+        fault.flight = scenario, draws.take(np.array([fault.row])), backend, steps
+        raise
+
+
+def _flown(
+    scenario: Scenario,
+    controller: Controller,
+    draws: Draws,
+    backend: str,
+    steps: int,
+    probe: Probe,
+    first_logged: int,
+    reporter: Reporter | None,
+) -> Flight:
     world, controller, size = World(scenario, len(draws), backend), compiled(controller), len(draws)
     instants = closed_loop(world, controller, draws, steps)
     first, report = next(instants), reporter or (lambda done, total: None)

@@ -5,6 +5,7 @@ import importlib.util
 import sys
 from collections.abc import Iterable
 from importlib import metadata
+from typing import Any
 
 
 class InputError(ValueError):
@@ -13,6 +14,25 @@ class InputError(ValueError):
 
 class SimulationError(RuntimeError):
     """A state or a command stopped being finite, so there is no result."""
+
+
+class ControllerFault(SimulationError):
+    """A controller crashed, hung or asked for a torque that is not finite.
+
+    It is raised with the step and the row of the batch. Whoever knows more adds it on the way up.
+    """
+
+    def __init__(self, what: str, step: int, row: int, details: str = "") -> None:
+        super().__init__(what, step, row, details)
+        self.what, self.step, self.row, self.details = what, step, row, details
+        self.flight: tuple[Any, ...] = ()
+        """The scenario, the episode's draws, the back end and the steps that were to be flown."""
+        self.controller = self.episode = self.repeat = ""
+
+    def __str__(self) -> str:
+        episode = f" of {self.episode}" if self.episode else ""
+        repeat = f"\n{self.repeat}" if self.repeat else ""
+        return f"{self.what} at control step {self.step}{episode}.{self.details}{repeat}"
 
 
 class ExportError(RuntimeError):

@@ -1,41 +1,20 @@
 """Generated C, compiled for this machine and flown as a controller."""
 
 import ctypes
-import os
-import shutil
-import subprocess
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
 
-from bsk_envs.support.errors import ExportError
 from bsk_envs.world.measurement import Measurement
 from flight_export.c.generate import input_widths
+from flight_export.c.toolchain import build, host_compiler, name_of
 from flight_export.onnx_controller import OnnxController
 from flight_software.maths.arrays import Floats
 
-
-def host_compiler() -> str | None:
-    """$CC, or the first usual C compiler on the path."""
-    names = filter(None, (os.environ.get("CC"), "gcc", "cc", "clang"))
-    return next(filter(None, map(shutil.which, names)), None)
-
-
-def name_of(sources: Mapping[str, str]) -> str:
-    """The prefix of an export's files and symbols."""
-    return min((each for each in sources if each.endswith(".h")), key=len).removesuffix(".h")
-
-
-def build(command: Sequence[str], sources: Mapping[str, str], folder: Path) -> None:
-    """Write sources into a folder, and run a compiler there."""
-    for name, text in sources.items():
-        (folder / name).write_text(text)
-    result = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
-    if result.returncode:
-        raise ExportError(f"{Path(command[0]).name} failed on the C: {result.stderr[-1000:]}")
+__all__ = ["CController", "build", "host_compiler"]
 
 
 class CController:

@@ -12,16 +12,15 @@ from pathlib import Path
 
 import onnx
 
-from bsk_envs.support.errors import ExportError
-from flight_export.c.compiled import build, name_of
+from bsk_envs.support.errors import ExportError, SimulationError
+from flight_export.c.processor import ProcessorFlight, fly_on_processor
 from flight_export.c.shapes import for_one_spacecraft
 from flight_export.c.software import PUBLIC_FUNCTIONS
+from flight_export.c.toolchain import CORTEX_M4, CROSS, build, name_of
 from flight_export.onnx_controller import OnnxController
 
-CORTEX_M4 = ("-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "-Os")
 LIBM_STACK = 512
 """Bytes for the C library, whose deepest chain is newlib's sine of a huge angle."""
-_CROSS = "arm-none-eabi-"
 
 
 @dataclass(frozen=True)
@@ -37,10 +36,13 @@ class Footprint:
     """Whether the sizes come from linking for Cortex-M4, or only from the graph's tensors."""
     stack: int | None = None
     why_unmeasured: str = ""
+    """Why the sizes are not measured, or else why there is no `flight`."""
+    flight: ProcessorFlight | None = None
+    """What its steps took in closed loop, on an emulated Cortex-M4."""
 
 
 def footprint(policy: OnnxController, sources: Mapping[str, str]) -> Footprint:
-    """Measured with arm-none-eabi-gcc, if that is on the path and can link."""
+    """Measured with arm-none-eabi-gcc, if that is on the path and can link, and then in QEMU."""
     graph = for_one_spacecraft(onnx.load_from_string(policy.policy.path.read_bytes())).graph
     sizes = {
         each.name: math.prod(dim.dim_value for dim in each.type.tensor_type.shape.dim)
@@ -51,15 +53,19 @@ def footprint(policy: OnnxController, sources: Mapping[str, str]) -> Footprint:
     products = [node.input[1] for node in graph.node if node.op_type in ("MatMul", "Gemm")]
     multiply_adds = sum((sizes | constants)[name] for name in products)
     parameters = int(policy.policy.metadata.get("parameters", sum(constants.values())))
-    reason = f"{_CROSS}gcc is not installed"
-    if shutil.which(f"{_CROSS}gcc"):
+    reason = f"{CROSS}gcc is not installed"
+    if shutil.which(f"{CROSS}gcc"):
         try:
             flash, variables, stack = _on_cortex_m4(sources)
         except (ExportError, OSError, subprocess.CalledProcessError):
-            reason = f"{_CROSS}gcc could not link, which needs GCC 10 or later and newlib"
+            reason = f"{CROSS}gcc could not link, which needs GCC 10 or later and newlib"
         else:
             ram = variables + stack + 4 * sum(policy.policy.inputs.values())
-            return Footprint(parameters, multiply_adds, flash, ram, True, stack)
+            try:
+                flight, reason = fly_on_processor(policy, sources, stack), ""
+            except (ExportError, SimulationError) as error:
+                flight, reason = None, str(error).partition("\n")[0].rstrip(".")
+            return Footprint(parameters, multiply_adds, flash, ram, True, stack, reason, flight)
     flash, ram = 4 * sum(constants.values()), 4 * sum(sizes.values())
     return Footprint(parameters, multiply_adds, flash, ram, False, None, reason)
 
@@ -72,8 +78,8 @@ def _on_cortex_m4(sources: Mapping[str, str]) -> tuple[int, int, int]:
     link = ["-nostartfiles", "--specs=nano.specs", f"-Wl,--gc-sections,-e,{name}_step{roots}"]
     flags = [*CORTEX_M4, "-std=c99", "-fcallgraph-info=su", *link, f"{name}.c", "-lm", "-o", "elf"]
     with tempfile.TemporaryDirectory() as folder:
-        build([f"{_CROSS}gcc", *flags], sources, Path(folder))
-        listing = subprocess.check_output([f"{_CROSS}size", "elf"], cwd=folder, text=True)
+        build([f"{CROSS}gcc", *flags], sources, Path(folder))
+        listing = subprocess.check_output([f"{CROSS}size", "elf"], cwd=folder, text=True)
         calls = "".join(each.read_text() for each in Path(folder).glob("*.ci"))
     text, data, zeroed = map(int, listing.splitlines()[1].split()[:3])
     return text + data, data + zeroed, deepest_stack(calls) + LIBM_STACK

@@ -12,13 +12,14 @@ from agents.controller import Controller
 from bsk_envs.support.aliases import keep_old_names
 from bsk_envs.support.errors import InputError
 from flight_export.agreement import rounded_answers, sampled_flight
-from flight_export.c.comments import attribute_doc, comment, in_ascii
+from flight_export.c.comments import comment, in_ascii
 from flight_export.c.software import written
+from flight_export.c.toolchain import is_prefix
 from flight_export.compat.graph_c import graph_code
 from flight_export.onnx_controller import OnnxController
 from flight_export.onnx_export import program_of
 from flight_export.program import Program
-from flight_software.messages import SensorMessage
+from flight_export.signals import input_doc, usual_inputs
 
 TOLERANCE = 1e-4
 """The largest difference from ONNX allowed, as a fraction of the torque limit."""
@@ -26,11 +27,6 @@ DEFAULT_NAME = "policy"
 _VECTORS, _CANDIDATES = 32, 256
 _FIRM = 5
 """The spread of `rounded_answers` is several times what two processors differ by."""
-_OTHER_INPUTS = {
-    "tracker_valid": "1 with a fix from the star tracker, as the first step must have, and else 0.",
-    "magnetic_field": "The magnetic field, in body axes [T].",
-    "orbit": "The ephemeris that your own observation reads, in SI.",
-}
 TEMPLATES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
     undefined=jinja2.StrictUndefined,
@@ -44,7 +40,7 @@ TEMPLATES.filters["ascii"] = in_ascii
 
 def require_name(name: str) -> None:
     """Refuse a prefix that C or a file system would not take."""
-    if not re.fullmatch(r"[a-z][a-z0-9_]{0,19}", name) or name in ("math", "stdio", "string"):
+    if not is_prefix(name):
         raise InputError(
             f"--name {name!r:.40}: give at most 20 lower-case letters, digits and underscores that "
             "begin with a letter, and are not the name of a standard header."
@@ -53,16 +49,8 @@ def require_name(name: str) -> None:
 
 def input_widths(policy: OnnxController) -> dict[str, int]:
     """The fields of `policy_input`: the usual sensors, whether or not the graph reads them."""
-    widths = {"q_BN": 4, "omega_BN_B": 3, "q_RN": 4, "omega_RN_R": 3}
-    if wheels := len(policy.scenario.spacecraft.wheels):
-        widths["wheel_speeds"] = wheels
     read = policy.policy.inputs
-    return widths | {name: read[name] for name in read if name != "state"}
-
-
-def input_doc(name: str) -> str:
-    """What an input is, with its frame and unit."""
-    return _OTHER_INPUTS.get(name) or attribute_doc(SensorMessage, name)
+    return usual_inputs(policy.scenario) | {name: read[name] for name in read if name != "state"}
 
 
 def c_sources(policy: OnnxController, name: str = DEFAULT_NAME) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""What ships with slewlab, and starting a scenario file from it."""
+"""What ships with slewlab, and starting a scenario file or a controller's C from it."""
 
 import os
 import tomllib
@@ -71,6 +71,42 @@ def new_scenario(file: str | os.PathLike[str], like: "ScenarioLike" = "innocube"
     path.parent.mkdir(parents=True, exist_ok=True)
     write_text(path, scenario_text(scenario))
     return path
+
+
+def new_controller(
+    file: str | os.PathLike[str], like: "ScenarioLike" = "innocube"
+) -> tuple[Path, Path]:
+    """Write a short PD in C, and its header, to start your own flight code from.
+
+    Args:
+        file: The .c file, which must not exist yet. Its stem is the prefix of the symbols.
+        like: The preset, file or `Scenario` that it is to fly. The gains are those of `pd` there,
+            as `verify` would tune them.
+
+    Returns:
+        The paths of the source and the header.
+
+    Example:
+        >>> [each.name for each in new_controller("acs.c", like="envisat")]
+        ['acs.c', 'acs.h']
+    """
+    from flight_export.c.toolchain import is_prefix
+    from flight_export.foreign.starter import starter
+    from slewlab.evaluation.conditions import prepare_scenario
+    from slewlab.evaluation.controllers import resolve
+
+    source, scenario = Path(file), prepare_scenario(like)
+    name = source.stem if is_prefix(source.stem) else "policy"
+    header = source.with_name(f"{name}.h")
+    if source.suffix.lower() != ".c":
+        raise InputError(f"{source}: give a name that ends in .c.")
+    if existing := next(filter(Path.exists, (source, header)), None):
+        raise InputError(f"{existing}: already exists; choose another name.")
+    gains = resolve("pd", scenario, in_service=scenario.requirements.envelope).gains or {}
+    source.parent.mkdir(parents=True, exist_ok=True)
+    for path, text in zip((header, source), starter(scenario, name, gains), strict=True):
+        write_text(path, text)
+    return source, header
 
 
 keep_old_names(__name__)

@@ -14,6 +14,8 @@ from bsk_envs.support.files import atomic_path
 from flight_export.c.footprint import footprint
 from flight_export.c.generate import DEFAULT_NAME, require_name, template_values
 from flight_export.c.interface import interface_description
+from flight_export.fmu.writer import fmu_content, require_tools
+from flight_export.foreign.loading import is_flight_code
 from flight_export.onnx_export import program_of
 from flight_export.program import Program
 from slewlab.evaluation.conditions import prepare_scenario
@@ -45,6 +47,7 @@ def export(
     scenario: ScenarioLike | None = None,
     overrides: Overrides = (),
     name: str = DEFAULT_NAME,
+    fmu: bool = False,
 ) -> Export:
     """Write a policy or a classical law as ONNX, and check that against its source in closed loop.
 
@@ -60,6 +63,7 @@ def export(
             `verify` tunes them. For a Stable-Baselines3 model, the scenario of its env.
         overrides: Fields of that scenario by dotted path.
         name: The prefix of the files and of the C's symbols.
+        fmu: Also write a co-simulation FMU of FMI 2.0, with that C and a binary for this machine.
 
     Returns:
         The files, and how closely they follow their source.
@@ -69,6 +73,8 @@ def export(
         'policy.onnx'
     """
     require_name(name)
+    if fmu:
+        require_tools()
     if isinstance(policy, str | os.PathLike) and not Path(policy).exists():
         monitor |= os.fspath(policy).endswith("+monitor")
         policy = os.fspath(policy).removesuffix("+monitor")
@@ -79,13 +85,15 @@ def export(
     with tempfile.TemporaryDirectory() as scratch:
         loaded = load_content(content, Path(scratch))
         program = Program.of_onnx(onnx.load_from_string(content), loaded.scenario)
-        if c:
+        if c or fmu:
             program = program_of(loaded) if onnx_mismatch is None else program
             values = template_values(loaded, name, program)
             sources, c_mismatch = checked_c(loaded, values)
             size = footprint(loaded, sources)
-            texts = sources | {f"{name}.md": interface_description(values, size)}
+            page = interface_description(values, size)
+            texts = sources | {f"{name}.md": page} if c else {}
             files |= {file: text.encode() for file, text in texts.items()}
+            files |= {f"{name}.fmu": fmu_content(loaded, values, sources, page)} if fmu else {}
             remarks += [] if program else [_TRANSLATED]
     remarks += [_LAW_ALONE] if program and program.is_law_alone else []
     is_own = (
@@ -95,9 +103,16 @@ def export(
         and folder.samefile(home)
     )
     _write(output_folder(folder), name, files, force or is_own)
-    c_files, interface = tuple(folder / x for x in sources), folder / f"{name}.md" if c else None
-    written = folder / f"{name}.onnx"
-    return Export(written, onnx_mismatch, c_files, c_mismatch, size, interface, tuple(remarks))
+    return Export(
+        folder / f"{name}.onnx",
+        onnx_mismatch,
+        tuple(folder / each for each in sources if c),
+        c_mismatch,
+        size,
+        folder / f"{name}.md" if c else None,
+        tuple(remarks),
+        folder / f"{name}.fmu" if fmu else None,
+    )
 
 
 def _find_source(
@@ -126,7 +141,8 @@ def _find_source(
         )
     if is_policy(policy):
         return policy, Path(), []
-    source = Path(policy)
+    if is_flight_code(source := Path(policy)):
+        raise InputError(f"{source}: is flight code already. `slewlab verify` takes it as it is.")
     kind, _, name = os.fspath(policy).partition(":")
     if kind == "pretrained" and not source.exists():
         if not name:
@@ -148,11 +164,12 @@ def _write(folder: Path, name: str, files: dict[str, bytes], replace: bool) -> N
         raise InputError(
             f"{folder / changed[0]}: holds another policy. Choose another --out, or add --force."
         )
-    if f"{name}.onnx" in changed and (folder / f"{name}.c").exists() and f"{name}.c" not in files:
-        raise InputError(
-            f"{folder / name}.c: would no longer match {name}.onnx. Add --c, or choose another "
-            "--out."
-        )
+    for suffix in ("c", "fmu") if f"{name}.onnx" in changed else ():
+        if (folder / f"{name}.{suffix}").exists() and f"{name}.{suffix}" not in files:
+            raise InputError(
+                f"{folder / name}.{suffix}: would no longer match {name}.onnx. Add --{suffix}, or "
+                "choose another --out."
+            )
     for file, content in files.items():
         with atomic_path(folder / file) as scratch:
             scratch.write_bytes(content)

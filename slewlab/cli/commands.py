@@ -74,9 +74,16 @@ def list_scenarios(*, as_json: AsJson = False) -> None:
 
 @app.command(sort_key=2)
 def new(
-    file: Annotated[Path, helped("The TOML file to write.")], /, *, like: ScenarioName = "innocube"
+    file: Annotated[Path, helped("The TOML file to write, or a .c file for a controller.")],
+    /,
+    *,
+    like: ScenarioName = "innocube",
 ) -> None:
-    """Start a scenario file for your own spacecraft."""
+    """Start a scenario file for your own spacecraft, or a C file for your own controller."""
+    if file.suffix.lower() == ".c":
+        source, header = slewlab.new_controller(file, like)
+        print(f"Wrote {source} and {header}. Edit them, then try: slewlab verify {like} {source}")
+        return
     path = slewlab.new_scenario(file, like)
     print(f"Wrote {path}. Edit it, then try: slewlab compare {path} braking --envelope")
 
@@ -246,6 +253,7 @@ def export(
     c: Annotated[
         bool, helped("Also write C99, its self-test and its interface description.", name="--c")
     ] = False,
+    fmu: Annotated[bool, helped("Also write a co-simulation FMU, with its C inside.")] = False,
     monitor: Annotated[bool, helped("Put the safety monitor behind the controller.")] = False,
     force: Annotated[bool, helped("Replace another policy's files.")] = False,
     scenario: Annotated[
@@ -254,11 +262,12 @@ def export(
     overrides: Set = None,
     name: Annotated[str, helped("The prefix of the files and of the C's symbols.")] = "policy",
 ) -> None:
-    """Write a policy or a classical law as ONNX or C, checked against its source in closed loop."""
+    """Write a policy or a classical law as ONNX, C or an FMU, checked against its source."""
     from slewlab.cli import terminal
 
     more: dict[str, Any] = {"scenario": scenario, "overrides": overrides or (), "name": name}
-    terminal.show_export(slewlab.export(policy, out, c=c, monitor=monitor, force=force, **more))
+    more["force"] = force
+    terminal.show_export(slewlab.export(policy, out, c=c, fmu=fmu, monitor=monitor, **more))
 
 
 @app.command(sort_key=6)

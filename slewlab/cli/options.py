@@ -14,8 +14,8 @@ def helped(text: str, **options: Any) -> Parameter:
 
 REPEATED = {"json_list": False, "show_default": False}
 CONTROLLERS = (
-    "braking, steering, mrp, qrf, pd, pid, pretrained, a run folder, an .onnx file or "
-    "a Stable-Baselines3 .zip. "
+    "braking, steering, mrp, qrf, pd, pid, pretrained, a run folder, an .onnx file, "
+    "a Stable-Baselines3 .zip, or your own .c, .so or .fmu file. "
     "Add gains as mrp:K=3.5,P=30, the rate estimator as pd+estimator, "
     "or the safety monitor as pretrained+monitor."
 )

@@ -104,9 +104,8 @@ def show_report_path(out: Path | None) -> None:
 
 def show_export(result: "Export") -> None:
     """Print what was written, how well it matches, and what it costs a microcontroller."""
-    print(
-        "Wrote", ", ".join(map(str, filter(None, (result.onnx, *result.c_files, result.interface))))
-    )
+    written = filter(None, (result.onnx, *result.c_files, result.interface, result.fmu))
+    print("Wrote", ", ".join(map(str, written)))
     print(*tables.export_notes(result), sep="\n")
 
 

@@ -21,6 +21,9 @@ from bsk_envs.scenario.tables import parse_overrides, validate
 from bsk_envs.support.aliases import keep_old_names
 from bsk_envs.support.errors import InputError, suggestion
 from bsk_envs.support.files import require_inside
+from flight_export.foreign.controller import ForeignController
+from flight_export.foreign.loading import is_flight_code, load_flight_code
+from flight_export.foreign.process import FlightCode
 from flight_export.monitor import Monitored
 from flight_export.onnx_controller import OnnxController, load_onnx_controller, require_compatible
 from flight_export.program import Program
@@ -52,6 +55,8 @@ class ResolvedController:
     """The policy itself, if it is one that has no file of ours."""
     program: Program | None = None
     """A classical law as it would be exported."""
+    is_foreign: bool = False
+    """Whether it runs a user's C or FMU, whose state cannot be reached."""
     _identity: uuid.UUID = field(default_factory=uuid.uuid4, init=False, repr=False, compare=False)
 
     def ready(self, backend: str) -> Controller:
@@ -118,6 +123,7 @@ def resolve(
             lambda backend: wrap(inner.build(backend), served),
             inner.gains,
             program=_wrapped(inner.program, suffix),
+            is_foreign=inner.is_foreign,
         )
     kind, _, options = name.partition(":")
     if kind in CLASSICAL:
@@ -130,13 +136,17 @@ def resolve(
         path = pretrained_path(options or scenario.pretrained or "")
         return _learned(name, _load(path), path, scenario)
     require_inside(name)
+    if is_flight_code(Path(name)):
+        code = load_flight_code(Path(name), scenario)
+        build = partial(_foreign, code)
+        return ResolvedController(name, code.description, build, is_foreign=True)
     if not Path(name).exists():
         if Path(name).suffix or len(Path(name).parts) > 1:
             raise InputError(f"{name}: no such file or run folder.")
         known = [*CLASSICAL, "pretrained", *(each.name for each in Path().glob("*.onnx"))]
         raise InputError(
             f"unknown controller '{name}'. {suggestion(name, known)} "
-            "A run folder, an .onnx file or a Stable-Baselines3 .zip also serves."
+            "A run folder, or an .onnx, .c, .so, .fmu or Stable-Baselines3 .zip file, also serves."
         )
     return _learned(name, _load(Path(name)), Path(name), scenario)
 
@@ -205,6 +215,10 @@ def _law(kind: str, scenario: Scenario, gains: dict[str, Any], backend: str) -> 
 
         return BasiliskSteering(scenario, gains)
     return make_law(kind, scenario, {gain: np.array(value) for gain, value in gains.items()})
+
+
+def _foreign(code: FlightCode, _backend: str) -> Controller:
+    return ForeignController(code)
 
 
 def _shortest(value: Any) -> Any:

@@ -30,6 +30,7 @@ class Export:
     """The C's interface description."""
     remarks: tuple[str, ...] = ()
     """Sentences on what was exported, where that may not be what was expected."""
+    fmu: Path | None = None
 
 
 def is_trained(source: Path) -> bool:

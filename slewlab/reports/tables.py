@@ -131,6 +131,13 @@ def export_notes(result: "Export") -> list[str]:
             f"{size.parameters:,} network weights, "
             f"{size.flash / 1e3:.1f} kB of flash and {size.ram / 1e3:.1f} kB of RAM ({basis})."
         )
+        if flight := size.flight:
+            notes.append(
+                f"In closed loop on an emulated Cortex-M4, a step took at most "
+                f"{flight.instructions:,} instructions and {flight.stack:,} bytes of stack."
+            )
+        elif size.is_measured:
+            notes.append(f"It was not flown on an emulated processor: {size.why_unmeasured}.")
     return notes
 
 

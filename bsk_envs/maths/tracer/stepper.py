@@ -23,8 +23,9 @@ class Run:
 
     last: Floats
     """The carried values after the last step, a row for each episode."""
-    fault: tuple[int, int] | None
-    """The count of the first step that had a fault, and its least code. The rest is then void."""
+    fault: tuple[int, int, int] | None
+    """The count of the first step that had a fault, its least code, and the first row that had
+    that. The rest is then void."""
 
 
 class Stepper:
@@ -71,7 +72,7 @@ class Stepper:
         """
         size, lock, done = len(first), threading.Lock(), 0
         last, unlogged = np.empty_like(first), steps - len(log)
-        faults: list[tuple[int, int]] = []
+        faults: list[tuple[int, int, int]] = []
 
         def fly_tile(episodes: slice) -> None:
             nonlocal done
@@ -87,7 +88,8 @@ class Stepper:
                 own_log = np.empty((end - begin, count, log.shape[2]))
                 taken = self._fly(work, episodes, self._sample(episodes, begin, end), own_log)
                 if (codes := rows[self._rows[2] + self._rows[0], :count]).any():
-                    faults.append((begin + taken, int(codes[codes != 0].min())))
+                    lane = int(np.where(codes, codes, np.inf).argmin())
+                    faults.append((begin + taken, int(codes[lane]), episodes.start + lane))
                     return
                 if (kept := end - max(begin, unlogged)) > 0:
                     log[end - unlogged - kept : end - unlogged, episodes] = own_log[-kept:]

@@ -100,7 +100,8 @@ class Subprogram:
     """A function of 2-D arrays, each row on its own, which is compiled when it is first called.
 
     On NumPy arrays it is one compiled call, and in a `ProgramGraph` a call of the same code. Any
-    other kind of array goes to the function itself. It computes in `dtype`, and gives float64.
+    other kind of array goes to the function itself, as all do if a part of it is `in_python`. It
+    computes in `dtype`, and gives float64.
     """
 
     def __init__(
@@ -122,6 +123,8 @@ class Subprogram:
             with _TRACING:  # threads that begin together would each trace it
                 trace = self._traces.get(widths) or _Trace(self._function, widths, self._dtype)
                 self._traces[widths] = trace
+        if trace.calls_python:
+            return self._function(*inputs)
         if isinstance(last, np.ndarray):
             flat: Array = trace.run([*inputs, *trace.per_row])
         else:
@@ -145,6 +148,9 @@ class _Trace:
         arrays = [graph.like(np.zeros((1, width))) for width in widths]
         inputs = [node for each in arrays for node in each.values()]
         results = [arrays[-1].new_tensor(each).values() for each in function(*arrays)]
+        self.calls_python = any(callable(each.callee) for each in graph.breaks)
+        if self.calls_python:
+            return
         self.per_row = [find() for find, _ in graph.episode_inputs]
         inputs += [node for _, nodes in graph.episode_inputs for node in nodes]
         outputs = [*itertools.chain(*results)]
