@@ -55,10 +55,10 @@ class MappingTable(Table):
 
 
 class _Value(NamedTuple):
-    """One number of a variable, which times `factor` is the `index`-th of a signal."""
+    """One number of a variable, which times `factor` is that `column` of a signal."""
 
     variable: Any
-    index: int
+    column: int
     factor: float
 
 
@@ -99,7 +99,7 @@ class FmuMapping:
         if len({each.name for each, _ in found}) < sum(1 / _size(each) for each, _ in found) - 0.5:
             self._refuse(f"{ours} names a variable twice.")
         order = self._order(ours, [each for each, _ in found]) if ours in QUATERNIONS else None
-        units, stated = units_of(ours, width), signal and signal.unit
+        units, stated = units_of(ours, width), signal.unit if signal else None
         return [
             _Value(each, index, sign * self._factor(each, units[index], stated))
             for (each, sign), index in zip(found, order or range(width), strict=True)

@@ -29,7 +29,7 @@ STEP_TIMEOUT, LOAD_TIMEOUT = 10.0, 60.0
 _POLL_MS = 250
 _KEPT_BYTES, _SHOWN_LINES = 4_096, 8
 """Of the end of what the code prints."""
-_LIKELY_CAUSES = {
+_LIKELY_CAUSES: dict[int, str] = {
     signal.SIGSEGV: "a bad pointer or index, or a stack overflow",
     signal.SIGBUS: "a bad pointer",
     signal.SIGFPE: "an integer division by zero",
@@ -152,7 +152,7 @@ class ChildProcess:
         code = self._process.returncode if math.isnan(of_a_fork) else int(of_a_fork)
         if code >= 0:
             return f"called exit({code})"
-        cause = _LIKELY_CAUSES.get(-code) or signal.strsignal(-code)  # type: ignore[call-overload]
+        cause = _LIKELY_CAUSES.get(-code) or signal.strsignal(-code)
         name = next((each.name for each in signal.Signals if each == -code), f"signal {-code}")
         return f"crashed with {name} ({cause})"
 
