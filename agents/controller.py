@@ -9,6 +9,7 @@ from flight_software.control import estimated
 from flight_software.controller import FlightController
 from flight_software.maths.arrays import Array
 from flight_software.maths.layout import Layout
+from flight_software.parameters import FlightParameters
 
 _OUR_PACKAGES = ("flight_software", "bsk_envs", "agents", "flight_export", "slewlab")
 
@@ -35,6 +36,23 @@ def is_traceable(controller: object) -> bool:
     return is_its_word and bool(getattr(controller, "is_traceable", False))
 
 
+def parameters_of(controller: object) -> FlightParameters | None:
+    """The flight parameters that a controller carries, with which the world runs its avionics."""
+    found = getattr(controller, "parameters", None)
+    return found if isinstance(found, FlightParameters) else None
+
+
+class WithParameters:
+    """A controller that has no flight parameters of its own, with some for its avionics."""
+
+    def __init__(self, controller: Controller, parameters: FlightParameters) -> None:
+        self._controller, self.parameters = controller, parameters
+        self.state_size, self.is_traceable = controller.state_size, is_traceable(controller)
+
+    def __call__(self, m: Measurement, state: Array) -> tuple[Array, Array]:
+        return self._controller(m, state)
+
+
 class _FlatState(NamedTuple):
     values: Array
 
@@ -53,7 +71,14 @@ class _Flat(FlightController):
 
 
 class WithEstimator(estimated.WithEstimator):
-    """Any controller, fed the estimated body rate in place of the gyro's."""
+    """Any controller, fed the estimated body rate in place of the gyro's.
 
-    def __init__(self, controller: Controller, scenario: Scenario) -> None:
-        super().__init__(flight_parameters(scenario), _Flat(controller))
+    The estimator has these `parameters`, or by default the scenario's.
+    """
+
+    def __init__(
+        self, controller: Controller, scenario: Scenario, parameters: FlightParameters | None = None
+    ) -> None:
+        parameters = parameters or flight_parameters(scenario)
+        super().__init__(parameters, _Flat(controller))
+        self.parameters = parameters_of(controller) or parameters

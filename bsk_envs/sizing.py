@@ -26,6 +26,8 @@ _LEAST_NOISE = 0.01
 """The fraction of the requirements that the filters assume where a scenario states no noise."""
 _LEAST_AXES_DEVIATION = 0.02
 """How far [rad] the principal axes of any drawing may be turned."""
+_INERTIA_ROTATION, _TORQUE_MISALIGNMENT = 0.19, math.radians(10)
+"""The published sizes [rad] that a law is built for, if the requirements name that perturbation."""
 _CALM_HOLD = (2.6, 2.5)
 """The hold's time constant in periods, on top of the delay, and the observer's in hold times.
 
@@ -49,6 +51,9 @@ _DUMPING_RATE = 4.0
 
 def flight_parameters(scenario: Scenario) -> FlightParameters:
     """All that the flight software is told of a scenario.
+
+    That is the drawing, the job and the sizes of the envelope. It is not `[actual]`,
+    `[perturbations]`, `actuators.failure`, or which of the envelope's effects act.
 
     Args:
         scenario: The spacecraft and its job.
@@ -183,7 +188,7 @@ def _body(scenario: Scenario, service: _Sizes, observed: flight.Modes) -> flight
     moving = craft.wheel_axes.T @ craft.wheel_momenta + observed.inertia.reshape(3, 3)
     hub = (axes * (low + high) / 2) @ axes.T - moving
     is_turned = "inertia-rotation" in scenario.requirements.perturbations
-    turn = is_turned * scenario.perturbations.inertia_rotation / math.sqrt(3)
+    turn = is_turned * _INERTIA_ROTATION / math.sqrt(3)
     return flight.Body(
         inertia=craft.inertia_matrix,
         is_inertia_known=scenario.randomisation.inertia == "none",
@@ -222,10 +227,10 @@ def _navigation(
             service["attitude-noise"], sensors.attitude_noise, _LEAST_NOISE * required.angle
         ),
         gyro_noise=gyro_noise,
-        delay=known + service["delay"] / 2 * ("delay" in scenario.envelope.active),
+        delay=known + service["delay"] / 2,
         delay_spread=service["delay"],
         pending_commands=math.ceil((known + max(service["delay"], period)) / period - 1e-9),
-        misalignment=is_misaligned * scenario.perturbations.torque_misalignment / math.sqrt(3),
+        misalignment=is_misaligned * _TORQUE_MISALIGNMENT / math.sqrt(3),
         # An observer as quick as a mode would cancel the damping that the hold gives it.
         disturbance_time=max(holds * hold, *(2 / frequencies), 0.0),
         observed_modes=_modes(scenario, is_observed(scenario)),
@@ -234,7 +239,6 @@ def _navigation(
 
 
 def _keep_out(scenario: Scenario) -> flight.KeepOut:
-    failure = scenario.actuators.failure
     return flight.KeepOut(
         boresights=np.array([cone.axis for cone in scenario.keep_out]),
         margin=cone_margin(scenario),
@@ -242,7 +246,7 @@ def _keep_out(scenario: Scenario) -> flight.KeepOut:
         braking_lag=reaction_time(scenario)
         - _latency(scenario)
         + scenario.timing.control_period / 2,
-        spared_wheel=failure.wheel if failure else None,
+        spared_wheel=None,
     )
 
 
@@ -295,5 +299,4 @@ def _rate_observer(scenario: Scenario) -> flight.RateObserver:
     # Differencing amplifies tracker noise, so the observer is slowed to keep that within bounds.
     noise = math.sqrt(2) * scenario.sensors.attitude_noise / scenario.timing.control_period
     pole = np.clip(1 - 0.2 * scenario.requirements.rate / max(noise, 1e-30), 0.0, 0.9)
-    is_at_rest = not scenario.task.tumble and scenario.reference.kind != "file"
-    return flight.RateObserver(pole=float(pole), starts_at_rest=is_at_rest)
+    return flight.RateObserver(pole=float(pole), starts_at_rest=False)

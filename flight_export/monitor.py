@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from agents.controller import Controller, is_traceable
+from agents.controller import Controller, is_traceable, parameters_of
 from bsk_envs.maths.tracer.subprogram import Subprogram
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.sizing import flight_parameters
@@ -13,17 +13,22 @@ from bsk_envs.world.measurement import Measurement
 from flight_software.maths.arrays import Array, empty, join
 from flight_software.maths.layout import flatten
 from flight_software.monitor import monitor
+from flight_software.parameters import FlightParameters
 
 
 class Monitored:
     """Fits `Controller`. The status is the first number of its state.
 
-    An exported policy's avionics run whoever flies, and the monitor reads their estimates.
+    An exported policy's avionics run whoever flies, and the monitor reads their estimates. The
+    monitor has these `parameters`, or by default the scenario's.
     """
 
-    def __init__(self, controller: Controller, scenario: Scenario) -> None:
-        self._controller = controller
-        self._monitor = monitor.SafetyMonitor(flight_parameters(scenario))
+    def __init__(
+        self, controller: Controller, scenario: Scenario, parameters: FlightParameters | None = None
+    ) -> None:
+        parameters = parameters or flight_parameters(scenario)
+        self._controller, self._monitor = controller, monitor.SafetyMonitor(parameters)
+        self.parameters = parameters_of(controller) or parameters
         self.avionics = getattr(controller, "avionics", None)
         self.is_traceable = is_traceable(controller)
         self.state_size = self._monitor.layout.size + controller.state_size

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bsk_envs.compat.release_sizing import released_parameters
 from bsk_envs.maths.tracer.subprogram import Subprogram
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.tables import validate
@@ -20,10 +21,14 @@ from flight_export.onnx_interpreter import can_interpret, interpret
 from flight_export.onnx_messages import read_model
 from flight_export.runtime import MAX_FILE_BYTES, OnnxPolicy, PolicyError
 from flight_software.maths.arrays import Array
+from flight_software.parameters import FlightParameters
+
+PROGRAM_KEY = "flight_software"
+"""The ONNX metadata entry that says what the graph was made from."""
 
 
 class OnnxController:
-    """Fits `Controller`. `scenario` is the one that the policy was trained in.
+    """Fits `Controller`. `scenario` and `parameters` are those that the policy was trained with.
 
     NumPy arrays go to onnxruntime. On symbolic arrays the file's nodes are interpreted, so the
     compiled loop flies the same graph, in the same float32. A file with an operator that the
@@ -43,9 +48,18 @@ class OnnxController:
                 f"{path}: its scenario metadata is damaged; export it again."
             ) from None
         self.scenario = validate(Scenario, trained_in, str(path))
-        self.state_size, self.avionics = self.policy.state_size, Avionics(self.scenario)
+        self.parameters = self._stored_parameters() or released_parameters(self.scenario)
+        self.state_size = self.policy.state_size
+        self.avionics = Avionics(self.scenario, self.parameters)
         self._model = read_model(self.policy.path.read_bytes())
         self._compiled = Subprogram(self._interpret, np.float32)
+
+    def _stored_parameters(self) -> FlightParameters | None:
+        try:
+            stored = json.loads(self.policy.metadata[PROGRAM_KEY])["parameters"]
+            return FlightParameters.model_validate(stored)
+        except (KeyError, TypeError, ValueError):  # an earlier release's file, or an edited one
+            return None
 
     @cached_property
     def is_traceable(self) -> bool:

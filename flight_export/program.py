@@ -14,6 +14,7 @@ from bsk_envs.scenario.model import Gains, Scenario
 from bsk_envs.sizing import flight_parameters
 from bsk_envs.tasks.observations import Observer
 from bsk_envs.world.measurement import Measurement
+from flight_export.onnx_controller import PROGRAM_KEY
 from flight_export.onnx_messages import to_array
 from flight_software.control.estimated import WithEstimator
 from flight_software.controller import FlightController
@@ -28,9 +29,6 @@ if TYPE_CHECKING:
     import onnx
 
     from agents.policies.policy import Policy
-
-PROGRAM_KEY = "flight_software"
-"""The ONNX metadata entry that says what the graph was made from."""
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 from flight_software.maths.arrays import Array
 from flight_software.maths.layout import Layout, flatten
 from flight_software.messages import SensorMessage
+from flight_software.parameters import FlightParameters
 
 
 class FlightController(ABC):
@@ -17,6 +18,8 @@ class FlightController(ABC):
 
     is_traceable = True
     layout: Layout
+    parameters: FlightParameters
+    """Set by whoever makes it for a simulator, so that the avionics there have the same."""
 
     @property
     def state_size(self) -> int:

@@ -249,7 +249,7 @@ class KeepOut(_Group):
     braking_lag: Positive
     """The time from a command's predicted start until braking is at full strength [s]."""
     spared_wheel: Count | None
-    """A wheel whose torque a stop does not count on."""
+    """In older stored runs, a wheel whose torque a stop does not count on."""
 
 
 class Monitor(_Group):
@@ -312,6 +312,7 @@ class RateObserver(_Group):
     pole: float
     """Slows the observer, whose poles are 0 and 0.6 at 0, and near 0.4 + 0.6 pole towards 1."""
     starts_at_rest: bool
+    """In older stored runs, whether the first rate is taken for zero and not from the gyro."""
 
 
 class FlightParameters(_Group):
@@ -335,6 +336,11 @@ class FlightParameters(_Group):
     dumping: Dumping | None
     observation: Observation
     rate_observer: RateObserver
+
+    @property
+    def has_avionics(self) -> bool:
+        """Whether anything runs beside the controller."""
+        return bool(self.tracker or self.dumping)
 
     @property
     def cone_count(self) -> int:

@@ -58,6 +58,7 @@ class EpisodeGradient:
         parameters: FlightParameters | None = None,
     ) -> None:
         self._world = world = World(scenario, size, TwinDynamics(scenario, size, refinement))
+        world.equip(parameters)
         observer, graph, self._steps = Observer(scenario, parameters), Recurrence(), steps
         self._own = [np.zeros((size, k)) for k in (ACTION_SIZE, ACTION_SIZE, observer.state_size)]
         widths = (spec.inputs, *spec.hidden, ACTION_SIZE)

@@ -25,10 +25,14 @@ def make_law(name: str, scenario: Scenario, gains: GainValues) -> FlightControll
 
 def law_from(name: str, parameters: FlightParameters, gains: Mapping[str, Any]) -> FlightController:
     """The same, from flight parameters."""
+    law: FlightController
     if name == "braking":
-        return Braking(parameters, braking_gains(gains, parameters.control.max_rate))
-    pid = laws.RatePid if parameters.task.is_rate else laws.AttitudePid
-    return _PLAIN_LAWS.get(name, pid)(parameters, gains)
+        law = Braking(parameters, braking_gains(gains, parameters.control.max_rate))
+    else:
+        pid = laws.RatePid if parameters.task.is_rate else laws.AttitudePid
+        law = _PLAIN_LAWS.get(name, pid)(parameters, gains)
+    law.parameters = parameters
+    return law
 
 
 keep_old_names(__name__)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.compiled_controller import compiled, for_numpy
-from agents.controller import Controller, is_traceable
+from agents.controller import Controller, is_traceable, parameters_of
 from agents.evaluation.compiled_loop import fly_compiled
 from agents.evaluation.instant import Instant, Probe, command, torque_error
 from agents.evaluation.metrics import Metrics, Scorekeeper
@@ -59,6 +59,7 @@ def closed_loop(
     This is the plain loop, which returns to Python at every step.
     """
     limits, controller = TorqueLimits(world.scenario.spacecraft), for_numpy(controller)
+    world.equip(parameters_of(controller))
     truth, measured = world.reset(draws)
     state = like(np.zeros((len(draws), controller.state_size)), truth.q_BN)
     for step in range(steps + 1):

@@ -4,6 +4,7 @@ Such a run is sized when it is opened. A parameter that came later takes its def
 the behaviour of that release. Where the rule for a parameter has changed, the old rule is here.
 """
 
+import math
 from typing import Any
 
 from pydantic import BaseModel
@@ -17,7 +18,25 @@ _RELEASED_WITH_A_DEFAULT = {"ramp_time"}
 
 def released_parameters(scenario: Scenario) -> FlightParameters:
     """The parameters with which release 8717354 flew a scenario."""
-    return FlightParameters.model_validate(_released_fields(flight_parameters(scenario)))
+    fields = _released_fields(flight_parameters(scenario))
+    _tell_the_conditions(fields, scenario)
+    return FlightParameters.model_validate(fields)
+
+
+def _tell_the_conditions(fields: dict[str, Any], scenario: Scenario) -> None:
+    """That release sized these from the conditions of the flight, and not from the drawing."""
+    navigation, failure = fields["navigation"], scenario.actuators.failure
+    if "delay" not in scenario.envelope.active:
+        navigation["delay"] -= navigation["delay_spread"] / 2
+    if "inertia-rotation" in scenario.requirements.perturbations:
+        turn = scenario.perturbations.inertia_rotation / math.sqrt(3)
+        fields["body"]["axes_deviation"] = max(0.02, turn)
+    if "torque-misalignment" in scenario.requirements.perturbations:
+        navigation["misalignment"] = scenario.perturbations.torque_misalignment / math.sqrt(3)
+    if failure and fields["keep_out"]:
+        fields["keep_out"]["spared_wheel"] = failure.wheel
+    is_at_rest = not scenario.task.tumble and scenario.reference.kind != "file"
+    fields["rate_observer"]["starts_at_rest"] = is_at_rest
 
 
 def _released_fields(group: Any) -> Any:

@@ -62,6 +62,7 @@ class BatchedTask:
             raise InputError(f"a batch needs at least one env, got {size}.")
         self.scenario, self.size, self._purpose = scenario, size, purpose
         self.world = World(scenario, size, backend)
+        self.world.equip(parameters)
         self.observer = Observer(scenario, parameters)
         self._plans = np.zeros((size, self.observer.plan_size))
         self._reward = RewardFunction(scenario, size)
@@ -99,6 +100,7 @@ class BatchedTask:
         """A new task like this one on the twin, with another count of rows."""
         task = BatchedTask(self.scenario, size, "twin", self._purpose, self.episode_steps)
         task.observer = self.observer
+        task.world.equip(self.observer.parameters)
         return task
 
     def next_draws(self, count: int) -> Draws:

@@ -5,13 +5,17 @@ from bsk_envs.sizing import flight_parameters
 from flight_software import step
 from flight_software.maths.arrays import Array
 from flight_software.maths.layout import flatten
+from flight_software.parameters import FlightParameters
 
 
 class Avionics(step.Avionics):
-    """A scenario's avionics, with a flat state that begins with any dipole."""
+    """A scenario's avionics, with a flat state that begins with any dipole.
 
-    def __init__(self, scenario: Scenario) -> None:
-        super().__init__(flight_parameters(scenario))
+    `parameters` are a controller's own; by default they are sized from the scenario.
+    """
+
+    def __init__(self, scenario: Scenario, parameters: FlightParameters | None = None) -> None:
+        super().__init__(parameters or flight_parameters(scenario))
         self.state_size = self.layout.size
 
     def __call__(

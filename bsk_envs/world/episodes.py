@@ -26,6 +26,7 @@ from bsk_envs.world.onboard import Onboard
 from bsk_envs.world.scene import Scene
 from bsk_envs.world.sensors import Sensors
 from flight_software.maths.arrays import Array, Floats, as_numpy, like, transform, within
+from flight_software.parameters import FlightParameters
 
 Views = tuple[Measurement, Measurement]
 """The true state, and the same as measured."""
@@ -35,7 +36,7 @@ class World:
     """`size` independent episodes of a scenario.
 
     The spacecraft, its sensors and its drives are the scenario's `as_built`. The allocation of the
-    torque, the avionics and the envelope's sizes come from the drawing.
+    torque and the envelope's sizes come from the drawing, as do the avionics until `equip`.
 
     With traced arrays for its `memory`, `advance` and `views` describe one step of any episode.
     """
@@ -78,6 +79,11 @@ class World:
         self._end = round(self._period * 1e9)
         failure = built.actuators.failure
         self._failure_time = failure.time - 1e-9 if failure else np.inf
+
+    def equip(self, parameters: FlightParameters | None) -> None:
+        """Run the avionics with a controller's own parameters, if it has any. Then `reset`."""
+        if parameters and self.has_avionics:
+            self._onboard = Onboard(self.scenario, len(self.steps), parameters)
 
     def reset(self, draws: Draws, rows: Rows = ALL) -> Views:
         """Start the episodes of `draws` in `rows`, and return the views of those rows."""

@@ -9,6 +9,7 @@ from bsk_envs.maths.draws import ALL, Rows
 from bsk_envs.maths.tracer.subprogram import Subprogram
 from bsk_envs.scenario.effects import EARTH_RADIUS, Tracker
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.sizing import flight_parameters
 from bsk_envs.world.avionics import Avionics
 from flight_software.maths import attitude
 from flight_software.maths.arcs import Vectors, angle_between
@@ -21,7 +22,9 @@ from flight_software.maths.arrays import (
     like,
     namespace,
     norm,
+    within,
 )
+from flight_software.parameters import FlightParameters
 
 
 def tracker_sees(tracker: Tracker, q_BN: Array, omega: Array, situation: Array) -> Array:
@@ -41,12 +44,28 @@ def tracker_sees(tracker: Tracker, q_BN: Array, omega: Array, situation: Array) 
     )
 
 
+def _in_use(scenario: Scenario, own: FlightParameters | None) -> FlightParameters:
+    """A controller's own parameters, for those of the avionics that this spacecraft can run.
+
+    The drawing's stand in for dumping that it lacks, and for a filter where a tracker goes blind.
+    """
+    drawn = flight_parameters(scenario)
+    own, is_blinded = own or drawn, bool(scenario.sensors.tracker)
+    tracker = drawn.tracker and (own.tracker or (drawn.tracker if is_blinded else None))
+    dumping = drawn.dumping and (own.dumping or drawn.dumping)
+    return own.model_copy(update={"tracker": tracker, "dumping": dumping})
+
+
 class Onboard:
     """Keeps the avionics' state. Looking does not move it on; `commit` does, once a period."""
 
-    def __init__(self, scenario: Scenario, size: int) -> None:
-        self._tracker, self._avionics = scenario.as_built.sensors.tracker, Avionics(scenario)
-        self._has_magnetometer = bool(scenario.magnetorquers)
+    def __init__(
+        self, scenario: Scenario, size: int, parameters: FlightParameters | None = None
+    ) -> None:
+        self._tracker = scenario.as_built.sensors.tracker
+        self._avionics = Avionics(scenario, _in_use(scenario, parameters))
+        self._has_magnetometer = bool(bars := scenario.magnetorquers)
+        self._max_dipole = np.array(bars.max_dipole if bars else ())
         self._residual = np.array([scenario.environment.residual_dipole])
         self.state: Array = np.zeros((size, self._avionics.state_size))
         self._next = self.state.copy()
@@ -94,7 +113,9 @@ class Onboard:
             return self.situation
         commanded = self._avionics.layout.split(self.state).dipole
         residual = like(self._residual, self.situation) + 0 * self.situation[:, :3]
-        return detached(residual + commanded if self._avionics.dumps else residual)
+        if not self._avionics.dumps:
+            return detached(residual)
+        return detached(residual + within(commanded, -self._max_dipole, self._max_dipole))
 
     def _field(self, q_BN: Array, situation: Array) -> Array:
         if not self._has_magnetometer:

@@ -6,9 +6,8 @@ from onnx import TensorProto, compose, helper, numpy_helper
 
 from bsk_envs.world.measurement import Measurement
 from flight_export.monitor import Monitored
-from flight_export.onnx_controller import OnnxController
+from flight_export.onnx_controller import PROGRAM_KEY, OnnxController
 from flight_export.onnx_export import require_match
-from flight_export.program import PROGRAM_KEY
 from flight_export.tracing import SENSORS, trace
 from flight_software.maths.arrays import Array
 
@@ -18,7 +17,7 @@ def with_monitor(policy: OnnxController) -> bytes:
     model = onnx.load_from_string(policy.policy.path.read_bytes())
     if "status" in policy.policy.outputs:
         return model.SerializeToString()
-    monitored, width = Monitored(policy, policy.scenario), policy.state_size
+    monitored, width = Monitored(policy, policy.scenario, policy.parameters), policy.state_size
     own, dumps = monitored.state_size - width, policy.avionics.dumps
 
     def law(m: Measurement, wanted: Array, inner: Array, state: Array) -> tuple[Array, ...]:

@@ -19,6 +19,18 @@ ACTION_SIZE = 3
 """An action is a body torque, as a fraction of each axis's limit."""
 _MOST_PRIORITY = 0.8
 """The fraction of the torque limit that the priority torque may take, so that some is left."""
+_LEAST_SPAN = 0.05
+"""Spin axes whose least singular value is under this do not span three axes."""
+
+
+def spare_wheels(wheel_axes: Floats) -> list[int]:
+    """The wheels without any one of which the others still span three axes."""
+    others = (np.delete(wheel_axes, k, axis=0) for k in range(len(wheel_axes)))
+    return [
+        k
+        for k, axes in enumerate(others)
+        if len(axes) >= 3 and np.linalg.matrix_rank(axes, tol=_LEAST_SPAN) == 3
+    ]
 
 
 def allocation_matrix(wheel_axes: Floats) -> Floats:

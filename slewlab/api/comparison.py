@@ -1,6 +1,5 @@
 """Controllers flown through the same episodes, and the files that show it."""
 
-import dataclasses
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,13 +12,16 @@ from agents.evaluation.metrics import SHARES, Metrics
 from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.effects import PERTURBATIONS
 from bsk_envs.scenario.loading import ScenarioLike
-from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import conditions
 from bsk_envs.scenario.tables import Overrides
-from bsk_envs.support.errors import InputError, SimulationError
+from bsk_envs.support.errors import SimulationError
 from slewlab.evaluation.campaign import Reporter, check_size, fly_all
-from slewlab.evaluation.conditions import prepare_scenario, require_backend, under_each_perturbation
-from slewlab.evaluation.controllers import ControllerLike, ResolvedController, resolve
+from slewlab.evaluation.conditions import (
+    flown_and_described,
+    require_backend,
+    under_each_perturbation,
+)
+from slewlab.evaluation.controllers import ControllerLike, resolve_all
 from slewlab.evaluation.optimum import minimum_times, require_solvable
 from slewlab.evaluation.results import Results
 from slewlab.formats.outputs import output_folder, write_csv
@@ -78,6 +80,9 @@ def compare(
 ) -> Comparison:
     """Fly every controller through the same episodes.
 
+    `perturb`, `fidelity` and `[actual]` act on the simulator alone. Where no policy was trained on
+    the scenario's description of the spacecraft, the classical laws get the first policy's.
+
     Args:
         scenario: A preset's name, a TOML file or a `Scenario`.
         controllers: A list, or a mapping from labels. Each is a name such as "braking" or
@@ -110,15 +115,17 @@ def compare(
     Draws.of_episodes(seed, [])
     perturb = [perturb] if isinstance(perturb, str) else list(perturb)
     common = [name for name in perturb if name != "each"]
-    loaded = prepare_scenario(scenario, overrides, common, fidelity, reference)
+    loaded, described = flown_and_described(scenario, overrides, common, fidelity, reference)
     require_backend(loaded, backend)
     if optimal:
         require_solvable(loaded, episodes)
-    _enter(controllers, loaded, tune=False)  # a mistyped name should not wait for tuning
+    resolve_all(
+        controllers, loaded, described, tune=False
+    )  # a mistyped name should not wait for tuning
     service = conditions(loaded) if envelope else {}
     if out is not None:
         output_folder(out)
-    entrants = _enter(controllers, loaded, True, envelope)
+    entrants = resolve_all(controllers, loaded, described, True, envelope)
 
     alone = PERTURBATIONS if "each" in perturb else ()
     worlds = [loaded, *(under_each_perturbation(loaded) if alone else ()), *service.values()]
@@ -136,25 +143,3 @@ def compare(
     if out is not None:
         comparison.write(out)
     return comparison
-
-
-def _enter(
-    controllers: Sequence[ControllerLike] | Mapping[str, ControllerLike],
-    scenario: Scenario,
-    tune: bool,
-    in_service: bool = False,
-) -> dict[str, ResolvedController]:
-    if isinstance(controllers, Mapping):
-        entrants = [
-            dataclasses.replace(resolve(controller, scenario, tune, in_service), name=label)
-            for label, controller in controllers.items()
-        ]
-    else:
-        listed = [controllers] if isinstance(controllers, str) else controllers
-        entrants = [resolve(controller, scenario, tune, in_service) for controller in listed]
-    names = [entrant.name for entrant in entrants]
-    if not names:
-        raise InputError("name at least one controller, such as `pretrained mrp`.")
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"the controller '{repeated[0]}' is named twice; name each once.")
-    return dict(zip(names, entrants, strict=True))

@@ -20,7 +20,7 @@ from bsk_envs.support.errors import InputError
 from bsk_envs.world.cones import margins
 from bsk_envs.world.measurement import Measurement
 from flight_software.maths.arrays import Floats
-from slewlab.evaluation.conditions import prepare_scenario, require_backend
+from slewlab.evaluation.conditions import flown_and_described, require_backend
 from slewlab.evaluation.controllers import ControllerLike, resolve
 from slewlab.evaluation.passes import passes_table
 from slewlab.formats.outputs import output_folder, write_csv
@@ -73,9 +73,9 @@ def simulate(
     if episode < 0:
         raise InputError(f"--episode must be 0 or more, got {episode}.")
     draws = Draws.of_episodes(seed, [episode])
-    loaded = prepare_scenario(scenario, overrides, perturb, fidelity, reference)
+    loaded, described = flown_and_described(scenario, overrides, perturb, fidelity, reference)
     require_backend(loaded, backend)
-    entrant = resolve(controller, loaded, in_service=envelope)
+    entrant = resolve(controller, loaded, in_service=envelope, described=described)
     loaded = together(loaded) if envelope else loaded
     writers = _attitude_writers(loaded, aem, stk)
     folder = None if out is None else output_folder(out)

@@ -25,8 +25,13 @@ from bsk_envs.support.threads import in_background, one_library_thread, thread_l
 from slewlab.api import checks
 from slewlab.api.checks import Check
 from slewlab.evaluation.campaign import check_size, fly_all
-from slewlab.evaluation.conditions import prepare_scenario, require_backend, under_each_perturbation
+from slewlab.evaluation.conditions import (
+    flown_and_described,
+    require_backend,
+    under_each_perturbation,
+)
 from slewlab.evaluation.controllers import ControllerLike, resolve
+from slewlab.evaluation.descriptions import with_description
 from slewlab.formats.outputs import output_folder
 from slewlab.formats.scenario_file import scenario_text
 from slewlab.reports import plots
@@ -124,7 +129,7 @@ def verify(
     Returns:
         Each check's finding, and the verdict as `passed`.
     """
-    loaded = prepare_scenario(scenario, overrides, perturb, fidelity)
+    loaded, described = flown_and_described(scenario, overrides, perturb, fidelity)
     required = loaded.requirements
     count = checks.episodes_needed(required.convergence) + 1 if episodes is None else episodes
     check_size(count, workers)
@@ -134,7 +139,7 @@ def verify(
     if out is not None:
         output_folder(out)
     own = with_extra_time(loaded)
-    entrant = resolve(controller, loaded, in_service=required.envelope)
+    entrant = resolve(controller, loaded, in_service=required.envelope, described=described)
     fly = partial(fly_all, seed=seed, workers=workers)
     # The twin takes most of the episodes, unless it would have to leave an effect out.
     is_shared = backend != "twin" and on_twin(loaded) == loaded
@@ -162,7 +167,9 @@ def verify(
         return checks.keep_out(own, entrant, counted, seed, backend)
 
     def breaking_points() -> Check:
-        entrants = {entrant.name: entrant, "braking": resolve("braking", loaded, in_service=True)}
+        told = with_description(described, entrant.told or described)
+        law = resolve("braking", loaded, in_service=True, described=told)
+        entrants = {entrant.name: entrant, "braking": law}
         return checks.breaking_points(loaded, entrants, math.ceil(count / 3), seed, workers)
 
     perturbed: dict[str, Scenario] = dict(

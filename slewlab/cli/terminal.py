@@ -37,6 +37,8 @@ def show_comparison(comparison: "Comparison") -> None:
         show_table(tables.envelope_table(comparison))
     for name, entrant in comparison.entrants.items():
         print(f"{name}: {entrant.description}")
+    if not comparison.knowledge.is_plain:
+        print(comparison.knowledge.note())
 
 
 @contextmanager

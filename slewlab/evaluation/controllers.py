@@ -4,7 +4,7 @@ import os
 import re
 import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -14,10 +14,11 @@ import numpy as np
 
 from agents.classical.laws import make_law
 from agents.compiled_controller import CompiledController, compiled
-from agents.controller import Controller, WithEstimator
+from agents.controller import Controller, WithEstimator, WithParameters, parameters_of
 from bsk_envs.scenario.model import Gains, Scenario
 from bsk_envs.scenario.service import together
 from bsk_envs.scenario.tables import parse_overrides, validate
+from bsk_envs.sizing import flight_parameters
 from bsk_envs.support.aliases import keep_old_names
 from bsk_envs.support.errors import InputError, suggestion
 from bsk_envs.support.files import require_inside
@@ -27,6 +28,8 @@ from flight_export.foreign.process import FlightCode
 from flight_export.monitor import Monitored
 from flight_export.onnx_controller import OnnxController, load_onnx_controller, require_compatible
 from flight_export.program import Program
+from flight_software.parameters import FlightParameters
+from slewlab.evaluation.descriptions import common_description, with_description
 from slewlab.pretrained import pretrained_path
 
 if TYPE_CHECKING:
@@ -34,7 +37,7 @@ if TYPE_CHECKING:
 
 CLASSICAL = tuple(Gains.model_fields)
 ControllerLike: TypeAlias = str | os.PathLike[str] | Controller
-_WRAPPERS: dict[str, tuple[Callable[[Controller, Scenario], Controller], str]] = {
+_WRAPPERS: dict[str, tuple[Callable[..., Controller], str]] = {
     "+estimator": (WithEstimator, "behind the rate estimator"),
     "+monitor": (Monitored, "under the safety monitor"),
 }
@@ -57,13 +60,22 @@ class ResolvedController:
     """A classical law as it would be exported."""
     is_foreign: bool = False
     """Whether it runs a user's C or FMU, whose state cannot be reached."""
+    told: Scenario | None = None
+    """The scenario whose description of the spacecraft it was given, or was trained on."""
+    told_as: str | None = None
+    """The name of the policy whose description that is, and None for the scenario's own."""
+    parameters: FlightParameters | None = None
+    """The flight parameters of it and of the avionics that the world runs for it."""
     _identity: uuid.UUID = field(default_factory=uuid.uuid4, init=False, repr=False, compare=False)
 
     def ready(self, backend: str) -> Controller:
         """What `build` makes, compiled if it is traceable. A process compiles it only once."""
         kept = _compiled_in_this_process(self._identity, backend)
         if not kept:
-            if not isinstance(controller := compiled(self.build(backend)), CompiledController):
+            controller = self.build(backend)
+            if self.parameters and self.parameters.has_avionics and not parameters_of(controller):
+                controller = WithParameters(controller, self.parameters)
+            if not isinstance(controller := compiled(controller), CompiledController):
                 return controller  # it may have a state of its own, which flights must not share
             kept.append(controller)
         return kept[0]
@@ -91,13 +103,49 @@ def make_controller(
     return compiled(resolve(controller, scenario).build(backend))
 
 
+def resolve_all(
+    controllers: Sequence[ControllerLike] | Mapping[str, ControllerLike],
+    scenario: Scenario,
+    described: Scenario,
+    tune: bool = True,
+    in_service: bool = False,
+) -> dict[str, ResolvedController]:
+    """Controllers by name, with the laws among them told what the policies among them know."""
+    labels = list(controllers) if isinstance(controllers, Mapping) else None
+    listed = [*controllers.values()] if isinstance(controllers, Mapping) else controllers
+    listed = [listed] if isinstance(listed, str) else listed
+    # A mistyped name should not wait for tuning.
+    checked = [resolve(each, scenario, False, described=described) for each in listed]
+    names = labels or [each.name for each in checked]
+    if not names:
+        raise InputError("name at least one controller, such as `pretrained mrp`.")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"the controller '{repeated[0]}' is named twice; name each once.")
+    found = dict(zip(names, checked, strict=True))
+    policies = {name: each.told for name, each in found.items() if each.told_as and each.told}
+    told_as, told = common_description(described, policies)
+    for name, controller in zip(names, listed, strict=True):
+        if name in policies:
+            found[name] = replace(found[name], name=name, told_as=name)
+        else:
+            law = resolve(controller, scenario, tune, in_service, told)
+            found[name] = replace(law, name=name, told_as=told_as)
+    return found
+
+
 def resolve(
-    controller: ControllerLike, scenario: Scenario, tune: bool = True, in_service: bool = False
+    controller: ControllerLike,
+    scenario: Scenario,
+    tune: bool = True,
+    in_service: bool = False,
+    described: Scenario | None = None,
 ) -> ResolvedController:
     """Check a controller against a scenario. With `tune` off, missing gains stay missing.
 
-    `in_service` tunes them across the envelope. A stock model still sees what its env showed it.
+    `in_service` tunes them across the envelope. A law is sized and tuned from `described`, which by
+    default is the scenario's own drawing. A stock model still sees what its env showed it.
     """
+    described = described or with_description(scenario, scenario)
     if isinstance(controller, CompiledController):
         controller = controller.source
     if is_stock_model(controller):
@@ -108,25 +156,20 @@ def resolve(
     if not isinstance(controller, str | os.PathLike):
         if is_policy(controller):
             return _learned("Policy", controller, None, scenario)
-        return ResolvedController(_name_of(controller), "a Python controller", lambda _: controller)
+        return ResolvedController(
+            _name_of(controller),
+            "a Python controller",
+            lambda _: controller,
+            parameters=parameters_of(controller) or flight_parameters(described),
+        )
     name = os.fspath(controller)
-    served = together(scenario, "mixed") if in_service else scenario
     suffix = "+" + name.rpartition("+")[2]
     if "+" in name and suffix in _WRAPPERS and not Path(name).exists():
-        inner, (wrap, words) = (
-            resolve(name.removesuffix(suffix), scenario, tune, in_service),
-            _WRAPPERS[suffix],
-        )
-        return ResolvedController(
-            name,
-            f"{inner.description}; {words}",
-            lambda backend: wrap(inner.build(backend), served),
-            inner.gains,
-            program=_wrapped(inner.program, suffix),
-            is_foreign=inner.is_foreign,
-        )
+        inner = resolve(name.removesuffix(suffix), scenario, tune, in_service, described)
+        return _behind(name, inner, suffix, described)
     kind, _, options = name.partition(":")
     if kind in CLASSICAL:
+        served = together(described, "mixed") if in_service else described
         return _classical(name, kind, options, served, tune)
     if kind == "pretrained":
         if not (options or scenario.pretrained):
@@ -138,8 +181,8 @@ def resolve(
     require_inside(name)
     if is_flight_code(Path(name)):
         code = load_flight_code(Path(name), scenario)
-        build = partial(_foreign, code)
-        return ResolvedController(name, code.description, build, is_foreign=True)
+        build, sized = partial(_foreign, code), flight_parameters(described)
+        return ResolvedController(name, code.description, build, is_foreign=True, parameters=sized)
     if not Path(name).exists():
         if Path(name).suffix or len(Path(name).parts) > 1:
             raise InputError(f"{name}: no such file or run folder.")
@@ -149,6 +192,32 @@ def resolve(
             "A run folder, or an .onnx, .c, .so, .fmu or Stable-Baselines3 .zip file, also serves."
         )
     return _learned(name, _load(Path(name)), Path(name), scenario)
+
+
+def _behind(
+    name: str, inner: ResolvedController, suffix: str, described: Scenario
+) -> ResolvedController:
+    """A controller behind the monitor or the estimator, with the parameters of its own export."""
+    (wrap, words), parameters = _WRAPPERS[suffix], inner.parameters
+    if inner.told and _limits_of(inner.told) != _limits_of(described):
+        parameters = flight_parameters(with_description(described, inner.told))
+        words += ", which has this scenario's limits and not those of the policy's export"
+    return replace(
+        inner,
+        name=name,
+        description=f"{inner.description}; {words}",
+        build=lambda backend: wrap(inner.build(backend), described, parameters),
+        source=None,
+        policy=None,
+        program=_wrapped(inner.program, suffix),
+    )
+
+
+def _limits_of(scenario: Scenario) -> tuple[Any, ...]:
+    """What a monitor is there to enforce. A policy's own would ignore a change to these."""
+    required, boresights = scenario.requirements, [cone.axis for cone in scenario.keep_out]
+    limits = scenario.monitor.model_dump(), scenario.task.rate_limit, required.angle, required.rate
+    return *limits, np.round(boresights, 4).tolist(), scenario.reference.is_moving
 
 
 def _wrapped(program: Program | None, suffix: str) -> Program | None:
@@ -202,7 +271,15 @@ def _classical(
         gains = {}
     listed = ", ".join(f"{gain} = {_shortest(value)}" for gain, value in gains.items())
     build, program = partial(_law, kind, scenario, gains), Program.of_law(kind, scenario, gains)
-    return ResolvedController(name, f"{origin} gains: {listed}", build, gains, program=program)
+    return ResolvedController(
+        name,
+        f"{origin} gains: {listed}",
+        build,
+        gains,
+        program=program,
+        told=scenario,
+        parameters=program.parameters,
+    )
 
 
 def _law(kind: str, scenario: Scenario, gains: dict[str, Any], backend: str) -> Controller:
@@ -232,7 +309,16 @@ def _learned(name: str, loaded: Any, path: Path | None, scenario: Scenario) -> R
     else:  # the weights go to the workers, since a run that is still training replaces its file
         origin, build = loaded.origin, lambda _: loaded  # type: ignore[assignment]
     description = f"policy from `{origin.get('command', 'an unknown command')}`"
-    return ResolvedController(name, description, build, None, path, None if path else loaded)
+    return ResolvedController(
+        name,
+        description,
+        build,
+        source=path,
+        policy=None if path else loaded,
+        told=loaded.scenario,
+        told_as=name,
+        parameters=loaded.parameters,
+    )
 
 
 def _load(path: Path, _backend: str = "") -> Any:

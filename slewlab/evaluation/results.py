@@ -14,6 +14,7 @@ from bsk_envs.scenario.service import full_sizes
 from flight_software.maths.arrays import Floats
 from slewlab.evaluation import statistics
 from slewlab.evaluation.controllers import ResolvedController
+from slewlab.evaluation.knowledge import Knowledge
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,11 @@ class Results:
             self.metrics[controller]["settling_s"][solved].sum() / self.optimal_s[solved].sum()
         )
 
+    @property
+    def knowledge(self) -> Knowledge:
+        """What each controller was told of the spacecraft."""
+        return Knowledge(self.scenario, self.entrants)
+
     def summary(self) -> dict[str, Any]:
         """What `slewlab compare --json` prints."""
         summary = {
@@ -52,6 +58,7 @@ class Results:
             "confidence_95": {name: statistics.intervals(m) for name, m in self.metrics.items()},
             "gains": {name: each.gains for name, each in self.entrants.items() if each.gains},
             "perturbations": list(self.scenario.perturbations.active),
+            "knowledge": self.knowledge.summary(),
         }
         if self.robustness:
             summary["robustness"] = {name: _summarise(m) for name, m in self.robustness.items()}

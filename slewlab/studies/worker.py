@@ -14,11 +14,11 @@ from agents.runs.run_folder import RunFolder, RunRecord, load_policy
 from agents.runs.training import continue_run, start_run
 from agents.runs.validation import Validation
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.scenario.service import together
 from bsk_envs.support.threads import thread_limit
 from slewlab.evaluation.campaign import fly_all
 from slewlab.evaluation.conditions import perturbation_overrides
 from slewlab.evaluation.controllers import ResolvedController, resolve
+from slewlab.evaluation.descriptions import with_description
 from slewlab.studies.jobs import Job
 
 RESULT_FILE = "result.json"
@@ -77,16 +77,17 @@ def _judge(job: Job, record: RunRecord, run: RunFolder) -> dict[str, Any]:
     scenario, history = record.scenario, run.read_history()
     # Training perturbations belong to the agent, not to the test.
     nominal = scenario.with_overrides({"perturbations.active": [], "perturbations.probability": 1})
-    baseline = resolve(job.baseline, nominal)
+    told = with_description(nominal, record.training)
+    baseline = resolve(job.baseline, nominal, described=told)
     flights = {
         "best": _fly(job, nominal, resolve(load_policy(run.best_policy), nominal), job.perturb),
         "final": _fly(job, nominal, resolve(load_policy(run.final_policy), nominal), ()),
     }
-    key = repr((nominal, job.baseline, job.perturb, job.episodes, job.backend))
+    key = repr((nominal, told, job.baseline, job.perturb, job.episodes, job.backend))
     if key not in _baselines:
         _baselines[key] = _fly(job, nominal, baseline, job.perturb)
     if record.training.envelope.active:  # validation flies the envelope, so it is tuned for that
-        baseline = resolve(job.baseline, together(nominal, "mixed"))
+        baseline = resolve(job.baseline, nominal, in_service=True, described=told)
     bar = _means(Validation(record).fly(baseline.build("twin")))
     metric = headline(bar)
     passed = [r for r in history if r["converged"] >= bar["converged"] and r[metric] < bar[metric]]

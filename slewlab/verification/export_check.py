@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from bsk_envs.support.errors import ExportError
-from flight_export.program import PROGRAM_KEY
+from flight_export.onnx_controller import PROGRAM_KEY
 from slewlab.evaluation import exports
 from slewlab.evaluation.controllers import ResolvedController
 from slewlab.verification.finding import Check

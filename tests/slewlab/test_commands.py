@@ -162,6 +162,7 @@ def test_compare_prints_json_alone_and_keeps_text_as_text(cli):
         "basilisk",
         [name, MRP],
     )
+    assert "Every controller has the same description" in page
     own = rows[(rows["controller"] == f"'{name}") & (rows["perturbation"] == "none")]
     assert summary["controllers"][name]["settling_s"] == pytest.approx(
         own["settling_s"].agg(["mean", "std", "min", "max"]).to_dict()
