@@ -1,6 +1,7 @@
 """Times `compare` on the twin and `verify`, in this checkout and in release 8717354, in turn.
 
-Each version runs this file in a process of its own, with a cache folder of its own.
+Each version runs this file in a process of its own, with a cache folder of its own. The
+release has none of today's modules, so those are imported within the functions.
 """
 
 import json
@@ -19,8 +20,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-RELEASE = "8717354"
-_ROOT = Path(__file__).parent.parent
 _ROUNDS = 3
 _EVALUATIONS = {
     "innocube": 10_000,
@@ -38,13 +37,17 @@ _LEAST_PATIENCE = 150.0
 class _Version:
     """A process that runs one version's `compare` and `verify` on request."""
 
-    def __init__(self, root: Path | str, cache: Path) -> None:
-        self._process = subprocess.Popen(
-            [sys.executable, __file__, "--serve"],
-            env=os.environ | {"PYTHONPATH": str(root), "SLEWLAB_CACHE": str(cache)},
+    def __init__(self, version: str, cache: Path) -> None:
+        from benchmarks.releases import start
+
+        self._process = start(
+            version,
+            2,
+            __file__,
+            "--serve",
+            env={"SLEWLAB_CACHE": str(cache)},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            text=True,
             start_new_session=True,
         )
         # Numba compiles its own loops once for an installation, so that is left out of the times.
@@ -79,11 +82,11 @@ class _Version:
 @contextmanager
 def _versions() -> Iterator[tuple[_Version, _Version]]:
     """This checkout and the release, with empty caches."""
-    from benchmarks.releases import unpacked
+    from benchmarks.releases import LATEST_RELEASE, OURS
 
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        pair = _Version(_ROOT, folder / "ours"), _Version(unpacked(RELEASE), folder / "theirs")
+        pair = _Version(OURS, folder / "ours"), _Version(LATEST_RELEASE, folder / "theirs")
         try:
             yield pair
         finally:
@@ -94,6 +97,7 @@ def _versions() -> Iterator[tuple[_Version, _Version]]:
 def evaluation() -> str:
     """`compare` of each shipped policy on the twin, after one call that is not timed."""
     from benchmarks.page import chosen
+    from benchmarks.releases import LATEST_RELEASE as RELEASE
     from slewlab.formats.wording import TextTable
 
     rows = []
@@ -121,6 +125,7 @@ def verification(is_whole: bool = False) -> str:
     stopped once it has taken as many times as long as the target asks.
     """
     from benchmarks.page import chosen
+    from benchmarks.releases import LATEST_RELEASE as RELEASE
     from slewlab.formats.wording import TextTable
 
     rows = []

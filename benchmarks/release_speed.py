@@ -1,65 +1,32 @@
 """Times this checkout and earlier releases in turn. Use a quiet machine with two cores or more."""
 
-import compileall
-import os
 import shutil
 import statistics
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from benchmarks.page import ROOT, chosen, rewrite
-from benchmarks.releases import FIRST_RELEASE, LATEST_RELEASE, unpacked
+from benchmarks.page import chosen, rewrite
+from benchmarks.releases import FIRST_RELEASE, LATEST_RELEASE, OURS, caches_of, source, start
 from bsk_envs.scenario.service import TOGETHER
 from slewlab.formats.wording import TextTable, number, percent
 
-OURS = "this checkout"
 _TWINS = ("innocube", "cubesat6u-slerp", "envisat", "envisat-flex")
 _ROUNDS = 5
 _SCRATCH = tempfile.TemporaryDirectory()
 
 
-@cache
-def _source(version: str) -> Path:
-    """The folder with a version's packages, whose bytecode is ready as an install's would be."""
-    root = ROOT if version == OURS else unpacked(version)
-    for package in root.glob("*/__init__.py"):
-        compileall.compile_dir(package.parent, quiet=2)
-    return root
-
-
-def _start(version: str, cores: int, *arguments: str, **options: Any) -> subprocess.Popen[str]:
-    """Python with a version's packages and that version's own caches, held to so many cores."""
-    caches = dict.fromkeys(("SLEWLAB_CACHE", "NUMBA_CACHE_DIR"), str(_caches(version)))
-    process = subprocess.Popen(
-        [sys.executable, *arguments],
-        cwd=options.pop("cwd", None) or tempfile.mkdtemp(dir=_SCRATCH.name),
-        env=os.environ | caches | {"PYTHONPATH": str(_source(version))} | options.pop("env", {}),
-        text=True,
-        **options,
-    )
-    os.sched_setaffinity(process.pid, sorted(os.sched_getaffinity(0))[:cores])
-    return process
-
-
-def _caches(version: str) -> Path:
-    return Path(_SCRATCH.name, f"caches of {version}")
-
-
 def _time_command(version: str, *words: str) -> tuple[float, Path]:
     """The seconds that a slewlab command takes on two cores, and the new folder that it ran in."""
-    _source(version)
+    source(version)
     folder, began = tempfile.mkdtemp(dir=_SCRATCH.name), time.perf_counter()
     quiet = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    process = _start(version, 2, "-m", "slewlab", *words, cwd=folder, **quiet)
+    process = start(version, 2, "-m", "slewlab", *words, cwd=folder, **quiet)
     output, _ = process.communicate()
     if process.returncode:
         raise RuntimeError(f"slewlab {' '.join(words)} failed in {version}:\n{output}")
@@ -71,7 +38,7 @@ def side_by_side(cases: list[tuple[str, str]], cores: int) -> list[tuple[float, 
     script = str(Path(__file__).with_name("release_worker.py"))
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     workers = [
-        _start(version, cores, script, str(cores), env={"OMP_NUM_THREADS": "1"}, **pipes)
+        start(version, cores, script, str(cores), env={"OMP_NUM_THREADS": "1"}, **pipes)
         for version in (OURS, FIRST_RELEASE)
     ]
     results = []
@@ -140,7 +107,7 @@ def demo() -> str:
     """`slewlab demo` against the latest release, with nothing tuned or compiled beforehand."""
     rows, first = [], None
     for version in (LATEST_RELEASE, OURS):
-        shutil.rmtree(_caches(version), ignore_errors=True)
+        shutil.rmtree(caches_of(version), ignore_errors=True)
         seconds, folder = _time_command(version, "demo", "--out", "demo")
         flown, first = pd.read_csv(folder / "demo" / "episodes.csv"), first or seconds
         means = flown[flown.controller == "policy.onnx"].groupby("envelope").mean(numeric_only=True)

@@ -100,7 +100,7 @@ class Program:
     @property
     def is_law_alone(self) -> bool:
         """Whether it is a guided policy whose network adds nothing, and so is left out."""
-        is_guided = self.parameters.observation.name == "guided"
+        is_guided = self.scenario.observation.is_on_the_law
         return bool(self.network and self.network.is_zero and is_guided)
 
     def monitored(self) -> "Program":

@@ -292,7 +292,7 @@ class Dumping(_Group):
 class Observation(_Group):
     """What a policy's network is shown."""
 
-    name: Literal["tuned", "guided", "slew", "post-capture", "tracking", "rate"]
+    name: Literal["tuned", "guided", "residual", "slew", "post-capture", "tracking", "rate"]
     attitude: Literal["default", "quaternion", "dcm", "euler", "mrp"]
     has_reference_rates: bool
     has_modal_state: bool

@@ -20,6 +20,8 @@ from bsk_envs.tasks.observations import Observer
 
 _REACH = 1.1
 """A tanh alone never gives full torque, and a fast slew is full torque nearly throughout."""
+_MEMORY_GAINS = (0.02, 0.4)
+"""Of the slowest and the quickest memory cell, which remember for 50 steps and for 2.5."""
 _REFINEMENTS = (1, 4, 16)
 """Training's steps are coarse, so a batch in which a spacecraft runs away is flown again finer."""
 _MOST_SKIPPED = 20
@@ -51,10 +53,11 @@ class ApgLearner(Learner):
                 activation=recipe.activation,
                 output="tanh",
                 reach=_REACH,
-                errors=observer.error_size,
+                errors=0 if recipe.memory else observer.error_size,
+                memory_gains=np.geomspace(*_MEMORY_GAINS, recipe.memory).tolist(),
             )
         )
-        if scenario.observation.name == "guided":
+        if scenario.observation.is_on_the_law:
             self._actor.silence()
         self._optimizer = Soap(self._actor.parameters())
         self._gradients: dict[int, EpisodeGradient] = {}

@@ -26,9 +26,9 @@ from bsk_envs.support.threads import in_parallel
 from bsk_envs.tasks.observations import Observer
 from bsk_envs.tasks.rewards import Cost
 from bsk_envs.world.episodes import World
-from flight_software.maths.arrays import Floats, like, namespace
+from flight_software.maths.arrays import Floats, join, like, namespace
 from flight_software.parameters import FlightParameters
-from flight_software.policy.network import ACTIVATIONS
+from flight_software.policy.network import ACTIVATIONS, leaky_memory
 
 
 def gradient_weights(scenario: Scenario) -> Floats:
@@ -41,7 +41,7 @@ def gradient_weights(scenario: Scenario) -> Floats:
 
 
 class EpisodeGradient:
-    """For `size` episodes of `steps` steps, under feed-forward actors with a tanh output.
+    """For `size` episodes of `steps` steps, under perceptrons with a tanh output.
 
     `gamma` and `clip` are those of `Damping`, and `refinement` is the twin's.
     """
@@ -60,25 +60,29 @@ class EpisodeGradient:
         self._world = world = World(scenario, size, TwinDynamics(scenario, size, refinement))
         world.equip(parameters)
         observer, graph, self._steps = Observer(scenario, parameters), Recurrence(), steps
-        self._own = [np.zeros((size, k)) for k in (ACTION_SIZE, ACTION_SIZE, observer.state_size)]
-        widths = (spec.inputs, *spec.hidden, ACTION_SIZE)
+        cells = len(spec.memory_gains)
+        own = (ACTION_SIZE, ACTION_SIZE, observer.state_size, cells)
+        self._own = [np.zeros((size, width)) for width in own]
+        widths = (spec.inputs + cells, *spec.hidden, ACTION_SIZE + cells)
         self._network = network = Network(widths, ACTIVATIONS[spec.activation])
         world.reset(Draws.of_episodes(0, np.arange(size), "training"))
         concrete = world.memory
         before = [graph.like(each) for each in (*self._own, *concrete)]
-        charged, action, state, *world.memory = before
+        charged, action, state, memory, *world.memory = before
 
         truth, measured = world.views()
         (cost,) = Cost(scenario)(truth, charged).values()
         observation, state, plan = observer.observe(measured, action, state)
-        output = graph.through(network, observation)
+        output = graph.through(network, join(observation, memory))
+        if cells:
+            output, memory = leaky_memory(output, memory, np.array(spec.memory_gains))
         if 0 < spec.errors < spec.inputs:
             context = like(np.arange(spec.inputs) >= spec.errors, observation)
             output = output - graph.through(network, observation * context)
         action, torque = observer.act(spec.reach * namespace(output).tanh(output), plan)
         world.advance(torque)
 
-        after, world.memory = [action, action, state, *world.memory], concrete
+        after, world.memory = [action, action, state, memory, *world.memory], concrete
         pairs = zip(
             *([x for each in side for x in each.values()] for side in (before, after)), strict=True
         )

@@ -116,6 +116,7 @@ class ApgRecipe(Recipe):
 
     max_grad_norm: _Positive = 1.0
     episode_clip: _Positive = 5.0
+    memory: Annotated[int, Field(ge=0, le=256)] = 0
 
 
 class InverseModelRecipe(Recipe):
@@ -167,12 +168,14 @@ def load_recipe(
     scenario: Scenario,
     overrides: Overrides = (),
     laboratory: bool = False,
+    residual: bool = False,
 ) -> Recipe:
     """A recipe by name or file. Without `algo`, the first algorithm that has the name is taken.
 
     A scenario's `[recipes.ALGO.NAME]` table adjusts the recipe of that name, or with `extends`
     says which recipe the name means for that scenario. With `laboratory`, `tuned` means what it did
-    in slewlab 0.1, so that work begun then can be carried on.
+    in slewlab 0.1, so that work begun then can be carried on. With `residual`, it means the
+    recipe of that name where the algorithm has one.
     """
     name, data = os.fspath(recipe), {}
     if is_recipe_file(name):
@@ -186,8 +189,9 @@ def load_recipe(
         raise InputError(f"{name}: algo: the recipe is for {data['algo']}, not {algo}.")
     adjustments = dict(scenario.recipes.get(algo, {}).get(parent, {}))
     parent = str(adjustments.pop("extends", parent))
-    if laboratory and parent == "tuned" and "laboratory" in recipe_names(algo):
-        parent = "laboratory"
+    meant = "laboratory" if laboratory else "residual" if residual else parent
+    if parent == "tuned" and meant in recipe_names(algo):
+        parent = meant
     base = _read_shipped(algo, parent)
     data = apply_overrides(merge(merge(base, adjustments), data), overrides)
     return parse_recipe({**data, "algo": algo}, f"recipe {name}")

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Annotated
 
+import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor, nn
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 from agents.policies.td7_networks import Td7Actor
 from bsk_envs.scenario.limits import ACTION_SIZE
 from bsk_envs.scenario.tables import Table
-from flight_software.policy.network import Activation, Network, NetworkShape, Width
+from flight_software.policy.network import Activation, Network, NetworkShape, Width, leaky_memory
 
 __all__ = ["ACTIVATIONS", "Activation", "Actor", "ActorSpec", "Hidden", "Width"]
 ACTIVATIONS: dict[str, type[nn.Module]] = {
@@ -35,7 +36,8 @@ class Actor(nn.Module):
     def __init__(self, spec: ActorSpec) -> None:
         super().__init__()
         self.spec = spec
-        self.memory_size = 2 * (spec.lstm or 0) * spec.lstm_layers
+        cells = len(spec.memory_gains)
+        self.memory_size = 2 * (spec.lstm or 0) * spec.lstm_layers + cells
         activation = ACTIVATIONS[spec.activation]
         if spec.lstm:
             self.lstm = nn.LSTMCell(spec.inputs, spec.lstm)
@@ -52,11 +54,11 @@ class Actor(nn.Module):
         if spec.output == "td7":
             self.network = Td7Actor(spec.inputs, ACTION_SIZE, spec.hidden[0], activation)
             return
-        widths = (spec.lstm or spec.inputs, *spec.hidden)
+        widths = (spec.lstm or spec.inputs + cells, *spec.hidden)
         layers: list[nn.Module] = []
         for before, after in zip(widths, spec.hidden, strict=False):
             layers += [nn.Linear(before, after), activation()]
-        self.network = nn.Sequential(*layers, nn.Linear(widths[-1], ACTION_SIZE))
+        self.network = nn.Sequential(*layers, nn.Linear(widths[-1], ACTION_SIZE + cells))
 
     def forward(self, observation: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         """The action, not yet clipped to [-1, 1], and the next memory."""
@@ -70,7 +72,11 @@ class Actor(nn.Module):
                 parts[2 * k : 2 * k + 2] = layer(observation, (parts[2 * k], parts[2 * k + 1]))
                 observation = parts[2 * k]
             memory = torch.cat(parts, dim=1)
-        action = self.network(observation)
+        if spec.memory_gains:
+            outputs = self.network(torch.cat([observation, memory], dim=1))
+            action, memory = leaky_memory(outputs, memory, np.array(spec.memory_gains))
+        else:
+            action = self.network(observation)
         if spec.output_bound:
             action = action.clamp(-spec.output_bound, spec.output_bound)
         if spec.errors:
@@ -102,9 +108,9 @@ class Actor(nn.Module):
         return Network(self.spec, [(w.detach().numpy().T, b.detach().numpy()) for w, b in pairs])
 
     def silence(self) -> None:
-        """Make the output zero, which leaves a guided policy as good as its law."""
+        """Make the output zero, which leaves a guided or residual policy as good as its law."""
         for parameter in list(self.network.parameters())[-2:]:
-            nn.init.zeros_(parameter)
+            nn.init.zeros_(parameter[:ACTION_SIZE])
 
     def copy_weights(self, *sources: nn.Module) -> "Actor":
         """Take the tensors of `sources`, in order, as this actor's own."""

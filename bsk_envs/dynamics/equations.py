@@ -76,7 +76,7 @@ class Equations:
         self, spacecraft: Spacecraft, modes_vary: bool = False, axes_vary: bool = False
     ) -> None:
         self._craft, self.layout = spacecraft, state_layout(spacecraft)
-        self._moving_inertia = spacecraft.moving_inertia.ravel()
+        self._moving_inertia: Floats = spacecraft.moving_inertia.ravel()
         modes, wheels = len(spacecraft.modes) * modes_vary, len(spacecraft.wheels) * axes_vary
         self._varied = Layout(
             coupling=3 * modes, stiffness=modes, damping=modes, wheel_axes=3 * wheels

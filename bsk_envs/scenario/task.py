@@ -271,8 +271,11 @@ class Monitor(Table):
 class Observation(Table):
     """What a learned policy sees."""
 
-    name: Literal["tuned", "guided", "slew", "post-capture", "tracking", "rate"] = "tuned"
-    """The set of inputs. `tuned` and `guided` are slewlab's own, and the others are the papers'."""
+    name: Literal["tuned", "guided", "residual", "slew", "post-capture", "tracking", "rate"] = (
+        "tuned"
+    )
+    """The set of inputs. `tuned`, `guided` and `residual` are slewlab's own, and the others are the
+    papers'."""
     attitude: Literal["default", "quaternion", "dcm", "euler", "mrp"] = "default"
     """The form of the attitude: `quaternion`, `euler` or `mrp` for `post-capture`, and `dcm` or
     `quaternion` for `tracking`."""
@@ -284,6 +287,11 @@ class Observation(Table):
     """Whether the policy sees the estimated rate in place of the gyro's."""
     own: _OwnFunctions = ()
     """Your own observations, as slewlab has traced them. They are not written by hand."""
+
+    @property
+    def is_on_the_law(self) -> bool:
+        """Whether the policy acts through the braking law."""
+        return self.name in ("guided", "residual")
 
 
 class Reward(Table):

@@ -211,7 +211,9 @@ class RewardFunction:
         # Far from the goal the logarithm is flat; the angle itself keeps a slope there. A guided
         # policy is led there by its law.
         angle = truth.angle_error
-        cost = self._cost(truth, action) + 2 * angle * (self._scenario.observation.name != "guided")
+        cost = self._cost(truth, action) + 2 * angle * (
+            not self._scenario.observation.is_on_the_law
+        )
         return -cost / _COST_PER_REWARD - _COST_OF_ENDING * ended, angle
 
 

@@ -67,8 +67,9 @@ class World:
             layout.columns("eta", "eta_rate"),
         )
         counts = len(built.spacecraft.modes), len(scenario.spacecraft.modes)
-        self._known_modes = np.kron(np.eye(2), np.eye(*counts)) if len(set(counts)) > 1 else None
-        """From the true modal state to that of as many modes as the drawing has."""
+        self._known_modes: Array = None
+        if counts[0] != counts[1]:  # from the true modal state to that of the drawing's modes
+            self._known_modes = np.kron(np.eye(2), np.eye(*counts))
         is_limited = scenario.margin_test or built.spacecraft is not scenario.spacecraft
         self._ideal_limit = built.spacecraft.max_torque if is_limited else None
         self._service = active_sizes(scenario)

@@ -40,8 +40,8 @@ class LoopChange:
         power = share = np.ones((len(draws), 1))
         if table.drawn:
             kind, size = np.hsplit(draws.uniform("margin test", 2), 2)
-            power = (kind < _GAIN_SHARE) * np.clip(_STRETCH * (2 * size - 1), -1, 1)
-            share = (kind > 1 - _DELAY_SHARE) * np.minimum(_STRETCH * size, 1)
+            power = np.clip(_STRETCH * (2 * size - 1), -1, 1) * (kind < _GAIN_SHARE)
+            share = np.minimum(_STRETCH * size, 1) * (kind > 1 - _DELAY_SHARE)
         self._gain[rows], self._delay[rows] = table.gain**power, table.delay * share
         self.past = [as_numpy(each).copy() for each in self.past]
         for each in self.past:

@@ -73,6 +73,23 @@ class RateLoop:
         clipped = self._limits.limit_action(self._limits.to_action(torque))
         return blend(gains.axis_independence, scaled, clipped)
 
+    @subroutine("capped_action")
+    def within_caps(self, action: Array, own: Array, plan: Plan, gains: BrakingGains) -> Array:
+        """Another's action in place of the loop's `own`, kept to the rate cap and the wheels' room.
+
+        A torque u stands for the rate command ω + τ J⁻¹ (u - ω × H - feed-forward). That is capped,
+        and turned back into a torque.
+        """
+        inverse = attitude.inverse(plan.inertia)[0]
+        steady = attitude.cross(plan.omega, plan.momentum) + plan.feed_forward
+
+        def capped(each: Array) -> Array:
+            change = apply(inverse, self._limits.to_torque(each) - steady)
+            return self._capped(plan.omega + plan.time_constant * change, plan, gains)
+
+        added = apply(plan.inertia, capped(action) - capped(own)) / plan.time_constant
+        return own + self._limits.to_action(added)
+
     @subroutine("closing_rate")
     def _closing_rate(self, plan: Plan, gains: BrakingGains) -> Array:
         """The curve's rate [rad/s], slowed until its ω × H fits `gyroscopic_fraction`."""

@@ -61,6 +61,10 @@ class GuidedObservation:
         gains = gains_like(self._p.observation.guided_gains, output)
         return self.law.action(plan, gains, namespace(output).clip(output, -1.0, 1.0))
 
+    def estimates(self, state: BrakingLawState) -> dict[str, Array]:
+        """The estimates that a state holds, for telemetry."""
+        return self.law.estimates(state)
+
     @subroutine("observation")
     def _features(self, plan: Plan, vibration: Array) -> Array:
         """Each error linearly and through asinh, then the inertia, momentum, modes and cones."""

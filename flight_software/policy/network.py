@@ -6,10 +6,12 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from flight_software.control.allocation import ACTION_SIZE
 from flight_software.maths.arrays import (
     Array,
     Floats,
     below,
+    blend,
     greater,
     join,
     lesser,
@@ -22,6 +24,9 @@ from flight_software.maths.subroutines import subroutine
 
 Activation = Literal["tanh", "relu", "leaky-relu", "elu", "silu", "sigmoid"]
 Width = Annotated[int, Field(gt=0, le=4096, strict=True)]
+_Gain = Annotated[float, Field(gt=0, le=1)]
+_CELL_SLOPE = 3.0
+"""The factor on an output that drives a memory cell, so that small weights can already write."""
 
 
 def _sigmoid(x: Array) -> Array:
@@ -57,6 +62,14 @@ class NetworkShape(BaseModel):
     """The bound on the last layer's output, ahead of any tanh."""
     normalisation: tuple[tuple[float, ...], tuple[float, ...], float] | None = None
     """Each input's mean and deviation, and the most deviations that are let through."""
+    memory_gains: Annotated[tuple[_Gain, ...], Field(max_length=256)] = ()
+    """The gain of each leaky memory cell. The cells are further inputs and further outputs."""
+
+
+def leaky_memory(outputs: Array, memory: Array, gains: Floats) -> tuple[Array, Array]:
+    """The action's outputs, and the cells h ← h + α (tanh 3y - h) for the other outputs y."""
+    written = namespace(outputs).tanh(_CELL_SLOPE * outputs[:, ACTION_SIZE:])
+    return outputs[:, :ACTION_SIZE], blend(like(gains, memory), memory, written)
 
 
 @subroutine("y")
@@ -90,7 +103,9 @@ class Network:
         self.shape = shape
         self.layers = [Layer(f"layer_{k}", *each) for k, each in enumerate(layers, 1)]
         self._cells = shape.lstm_layers if shape.lstm else 0
-        self.memory_size = 2 * (shape.lstm or 0) * shape.lstm_layers
+        self._memory_gains = np.array(shape.memory_gains)
+        """The fraction of the way to its new value that each memory cell goes in a period."""
+        self.memory_size = 2 * (shape.lstm or 0) * shape.lstm_layers + len(shape.memory_gains)
         mean, deviation, most = shape.normalisation or (0.0, 1.0, 0.0)
         self._input_mean = np.array(mean)
         """The mean of each input in training."""
@@ -112,7 +127,8 @@ class Network:
     @property
     def is_zero(self) -> bool:
         """Whether the output is zero for every input, as it is before any training step."""
-        return not (self.layers[-1].weights.any() or self.layers[-1].bias.any())
+        last = self.layers[-1]
+        return not (last.weights[:, :ACTION_SIZE].any() or last.bias[:ACTION_SIZE].any())
 
     @subroutine("output", "next_memory")
     def forward(self, observation: Array, memory: Array) -> tuple[Array, Array]:
@@ -123,7 +139,11 @@ class Network:
             x = within(x, -self._most_deviations, self._most_deviations)
         if self._cells:
             x, memory = self._lstm(x, memory)
-        output = self._td7(x) if shape.output == "td7" else self._perceptron(x)
+        if shape.memory_gains:
+            outputs = self._perceptron(join(x, memory))
+            output, memory = leaky_memory(outputs, memory, self._memory_gains)
+        else:
+            output = self._td7(x) if shape.output == "td7" else self._perceptron(x)
         if shape.output_bound:
             output = within(output, -shape.output_bound, shape.output_bound)
         if self._output_at_goal is not None:

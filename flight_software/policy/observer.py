@@ -19,7 +19,10 @@ from flight_software.policy.cones import ConeObservation
 from flight_software.policy.effectiveness import EffectivenessEstimate
 from flight_software.policy.guided import GuidedObservation
 from flight_software.policy.own import StoredFunction
+from flight_software.policy.residual import ResidualObservation
 
+ON_THE_LAW = {"guided": GuidedObservation, "residual": ResidualObservation}
+"""The observations whose policies act through the braking law."""
 _PAPER_BLOCKS = {
     "slew": papers.SlewObservation,
     "post-capture": papers.PostCaptureObservation,
@@ -42,8 +45,8 @@ class Block(Protocol):
 class Observer:
     """An observation is the rate estimator if asked for, and then its blocks side by side.
 
-    A guided one has the braking law for its first block, whose plan turns the network's output
-    into an action. Users' `own` blocks come last.
+    A guided or a residual one has the braking law for its first block, whose plan turns the
+    network's output into an action. Users' `own` blocks come last.
     """
 
     def __init__(self, parameters: FlightParameters, own: Sequence[StoredFunction] = ()) -> None:
@@ -51,7 +54,7 @@ class Observer:
         self._estimator = RateEstimator(parameters) if settings.has_rate_estimator else None
         self._sees_mismatch = settings.has_rate_estimator and settings.name == "tuned"
         self._sees_modes = settings.has_modal_state
-        self.guide = GuidedObservation(parameters) if settings.name == "guided" else None
+        self.guide = ON_THE_LAW[settings.name](parameters) if settings.name in ON_THE_LAW else None
         errors, context = ({}, {"law": self.guide}) if self.guide else _blocks(parameters)
         sizes = {name: _size(block, parameters) for name, block in (errors | context).items()}
         own_blocks = {f"own_{k}": each for k, each in enumerate(own, 1)}
@@ -89,7 +92,7 @@ class Observer:
 
     def estimates(self, state: Any) -> dict[str, Array]:
         """The estimates that a state holds, for telemetry."""
-        found = self.guide.law.estimates(state.law) if self.guide else {}
+        found = self.guide.estimates(state.law) if self.guide else {}
         return found | (self._estimator.estimates(state.estimator) if self._estimator else {})
 
 

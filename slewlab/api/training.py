@@ -57,8 +57,20 @@ def train(
         The run folder, which serves as a path and as a controller.
     """
     _check_budget(minutes, threads)
-    choices = (algo, recipe, seed, steps, backend, init, perturb, fidelity, overrides)
-    record = plan_run(scenario, *choices, costs=costs, observations=observations)
+    record = plan_run(
+        scenario,
+        algo=algo,
+        recipe=recipe,
+        seed=seed,
+        steps=steps,
+        backend=backend,
+        init=init,
+        perturb=perturb,
+        fidelity=fidelity,
+        overrides=overrides,
+        costs=costs,
+        observations=observations,
+    )
     start_run(folder := RunFolder(out), record)
     return _continue(folder, minutes, threads, watcher)
 

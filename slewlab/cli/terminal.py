@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from slewlab.fitting.result import Fit
 
 _LOG_SECONDS = 15
+_LEAST_GAIN = 0.01
+"""A smaller relative gain on the law is within the noise of a validation."""
 
 
 def show_comparison(comparison: "Comparison") -> None:
@@ -88,10 +90,13 @@ def show_run(run: "RunFolder") -> None:
         f"Kept the policy from step {best['steps']:,.0f}: {tables.success(best)}, "
         f"{tables.LABELS[name]} {best[name]:.3g}, on the validation episodes."
     )
-    if record.training.observation.name == "guided" and not record.init:
+    if record.training.observation.is_on_the_law and not record.init:
         print(f"The braking law that it steers has {history[0][name]:.3g} on them by itself.")
         if not best["steps"]:
             print("The network adds nothing here, so `export` writes the law without it.")
+        is_alike = abs(best[name] - history[0][name]) <= _LEAST_GAIN * history[0][name]
+        if record.recipe.algo != "apg" and is_alike:
+            print(f"{record.recipe.algo} did not improve on the law here. Try --algo apg.")
     print(f"Learning curve: {run.learning_curve}")
     if history[-1]["steps"] < record.recipe.steps:
         print(f"Paused. Carry on with: slewlab train --resume {run.path}")

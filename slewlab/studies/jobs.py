@@ -8,7 +8,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from agents.algorithms.recipe import PpoRecipe
+from agents.algorithms.recipe import ApgRecipe, PpoRecipe
 from agents.runs.run_folder import RunRecord
 from bsk_envs.scenario.envelope import EFFECTS, NARROW_EFFECTS
 from bsk_envs.scenario.tables import Data
@@ -73,7 +73,8 @@ _LATER_FIELDS = {
     "reward": ("rate_share", "own"),
     "controllers": ("braking", "steering"),
 }
-_LATER_PPO_FIELDS = ("mirrored", "optimiser")
+_LATER_RECIPE_FIELDS = {"mirrored", "optimiser", "memory"}
+"""Of `ppo` and `apg`."""
 _FORMAT_1_DENSITY = 1e-12
 
 
@@ -112,9 +113,9 @@ def _identity(record: RunRecord) -> Data:
     """
     derived = {"command", "versions", "machine", "functions", "flight", "flight_in_training"}
     data = record.model_dump(mode="json", exclude=derived)
-    if isinstance(record.recipe, PpoRecipe):
-        for field in set(_LATER_PPO_FIELDS) - set(record.recipe.model_dump(exclude_defaults=True)):
-            del data["recipe"][field]
+    if isinstance(record.recipe, PpoRecipe | ApgRecipe):
+        for field in _LATER_RECIPE_FIELDS - set(record.recipe.model_dump(exclude_defaults=True)):
+            data["recipe"].pop(field, None)
     for role in ("scenario", "training"):
         scenario, tables = getattr(record, role), data[role]
         for table, fields in _LATER_FIELDS.items():
@@ -124,7 +125,7 @@ def _identity(record: RunRecord) -> Data:
         for table in ("keep_out", "magnetorquers", "actual", "margin_test"):
             if not getattr(scenario, table):
                 del tables[table]
-        if not record.training.envelope.active and record.training.observation.name != "guided":
+        if not record.training.envelope.active and not record.training.observation.is_on_the_law:
             del tables["envelope"]
         if scenario.environment.density is None and not scenario.environment.drag_area:
             tables["environment"]["density"] = _FORMAT_1_DENSITY

@@ -20,6 +20,7 @@ from bsk_envs.scenario.tables import Data, Overrides, merge, parse_overrides, va
 from bsk_envs.support.errors import InputError, require_known, suggestion
 from bsk_envs.tasks.own import Function, with_own
 from bsk_envs.world.sky import require_room
+from flight_software.policy.observer import ON_THE_LAW
 from slewlab.evaluation.conditions import perturbation_overrides
 
 PathLike = str | os.PathLike[str]
@@ -43,7 +44,8 @@ def plan_run(
 ) -> RunRecord:
     """The validated record of a run. Overrides beat the recipe, which beats the scenario.
 
-    With `laboratory`, or an `init` or observation that is not guided, `tuned` means `laboratory`.
+    With `laboratory`, or an `init` or observation that is free, `tuned` means `laboratory`. With
+    flexible modes, or an `init` or observation that is residual, it means `residual`.
     `narrow_envelope` is a study's field of that name. Training never sees `[actual]`.
     """
     require_known("back end", backend, BACKENDS)
@@ -59,10 +61,13 @@ def plan_run(
     warn_if_infeasible(base)
     if steps is not None:
         for_recipe["steps"] = steps
+    kind = "residual" if base.spacecraft.modes and not narrow_envelope else "guided"
     if init is not None:
-        laboratory = load_policy(init).scenario.observation.name != "guided"
-    laboratory |= for_scenario.get("observation.name", "guided") != "guided"
-    chosen = load_recipe(recipe, algo, base, for_recipe, laboratory)
+        kind = load_policy(init).scenario.observation.name
+        laboratory = kind not in ON_THE_LAW
+    kind = str(for_scenario.get("observation.name", kind))
+    laboratory |= kind not in ON_THE_LAW
+    chosen = load_recipe(recipe, algo, base, for_recipe, laboratory, kind == "residual")
     if chosen.algo == "inverse-model" and (base.reward.own or base.observation.own):
         raise InputError("inverse-model fits samples, and takes no own costs or observations.")
     adjusted = validate(Scenario, merge(base.stated(), chosen.scenario), f"recipe {recipe}")

@@ -83,6 +83,7 @@ SERVICE = {"observation.name": "guided", "envelope.active": "all", "envelope.siz
         *zip(CASES, CASES.values(), ("silu", "tanh", "relu", "elu", "leaky-relu"), strict=True),
         ("envisat", {"perturbations.active": "all"}, "sigmoid"),
         ("innocube", SERVICE, "silu"),
+        ("envisat-flex", SERVICE | {"observation.name": "residual"}, "silu"),
         ("pyramid-rate", HARDWARE, "silu"),
     ],
 )
@@ -91,6 +92,7 @@ def test_the_compiled_gradient_is_torchs(name, changes, activation):
     draws = Draws.of_episodes(0, range(70))  # a whole block and part of another
     cost = EpisodeCost(World(scenario, 70, DifferentiableTwin(scenario, 70, torch.float64)))
     sizes = {"inputs": cost.observer.size, "errors": cost.observer.error_size, "hidden": (8, 12)}
+    sizes["memory_gains"] = (0.1, 0.4) * (scenario.observation.name == "residual")
     torch.manual_seed(0)
     actor = Actor(ActorSpec(**sizes, activation=activation, output="tanh", reach=1.1))
     (expected := cost(actor, draws, 12)).backward()

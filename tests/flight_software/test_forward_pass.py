@@ -14,6 +14,7 @@ SHAPES = {name: {"activation": name} for name in typing.get_args(Activation)} | 
     "no hidden layer": {"hidden": ()},
     "lstm": {"lstm": 5},
     "two lstm cells": {"lstm": 5, "lstm_layers": 2},
+    "leaky memory": {"memory_gains": (0.1, 0.5)},
     "td7": {"output": "td7", "activation": "relu"},
     "normalised": {"normalisation": NORMALISATION},
     "tanh output": {"output": "tanh", "reach": 1.25, "output_bound": 0.3},
