@@ -4,11 +4,14 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from bsk_envs.scenario.model import Scenario
 from slewlab.verification.hold import Hold
+
+_LOWEST_DB = -25
 
 
 def hold_figure(scenario: Scenario, hold: Hold) -> Figure:
@@ -57,14 +60,47 @@ def limits_figure(
     return figure
 
 
+def margins_figure(
+    eigenvalues: Mapping[str, np.ndarray],
+    curves: Mapping[str, tuple[np.ndarray, np.ndarray]],
+    required_db: float,
+) -> Figure:
+    """The sensitivity against frequency at each stable corner, and the eigenvalues at all."""
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    axes, plane = figure.subplots(1, 2, width_ratios=(3, 2))
+    worst = max(curves, key=lambda name: curves[name][1].max(), default="")
+    for name, (frequencies, gains) in curves.items():
+        is_named = name in ("nominal", worst)
+        colour = "C3" if gains.max() > required_db else "black" if is_named else "0.75"
+        style = "--" if is_named and name != worst else "-"
+        label, width = (name, 1.6) if is_named else (None, 0.7)
+        axes.semilogx(frequencies / math.tau, gains, style, color=colour, lw=width, label=label)
+    axes.axhline(required_db, color="0.35", linestyle=":")
+    if curves:
+        frequencies, gains = curves[worst]
+        lowest = min(frequencies[(gains > _LOWEST_DB).argmax()], frequencies[-1] / 30)
+        axes.set_xlim(lowest / math.tau, max(each[0][-1] for each in curves.values()) / math.tau)
+        axes.set_ylim(_LOWEST_DB, max(gains.max(), required_db) + 3)
+        axes.legend(loc="lower right", fontsize=9)
+    axes.set(xlabel="frequency (Hz)", ylabel="largest singular value of S (dB)")
+    axes.grid(alpha=0.3)
+    _draw_poles(plane, eigenvalues)
+    return figure
+
+
 def poles_figure(eigenvalues: Mapping[str, np.ndarray]) -> Figure:
     """The sampled loop's eigenvalues against the unit circle."""
-    figure = Figure(figsize=(6, 3.8), layout="constrained")
-    axes = figure.subplots()
-    axes.add_patch(Circle((0, 0), 1, fill=False, color="0.35", linestyle=":"))
-    for (name, values), marker in zip(eigenvalues.items(), "x+.123", strict=False):
-        axes.plot(values.real, values.imag, marker, label=name)
-    axes.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
-    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    axes.grid(alpha=0.3)
+    figure = Figure(figsize=(4.2, 3.8), layout="constrained")
+    _draw_poles(figure.subplots(), eigenvalues)
     return figure
+
+
+def _draw_poles(axes: Axes, eigenvalues: Mapping[str, np.ndarray]) -> None:
+    """Those of the first case are black, the others' grey, and any that is unstable red."""
+    axes.add_patch(Circle((0, 0), 1, fill=False, color="0.35", linestyle=":"))
+    every, first = np.concatenate(list(eigenvalues.values())), next(iter(eigenvalues.values()))
+    groups = (every, ".", "0.7"), (first, "x", "black"), (every[np.abs(every) >= 1], "o", "C3")
+    for values, marker, colour in groups:
+        axes.plot(values.real, values.imag, marker, color=colour, markersize=5)
+    axes.set(xlabel="real part of eigenvalue", ylabel="imaginary part", aspect="equal")
+    axes.grid(alpha=0.3)

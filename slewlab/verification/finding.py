@@ -7,6 +7,16 @@ from slewlab.formats.wording import TextTable
 
 
 @dataclass(frozen=True)
+class Replay:
+    """An episode, as `simulate` takes it."""
+
+    condition: str
+    episode: int = 0
+    backend: str | None = None
+    """Where it was flown, if not on the back end that judges."""
+
+
+@dataclass(frozen=True)
 class Check:
     """`passed` is None if it could not be had. Only a check that is not `required` may lack it."""
 
@@ -19,6 +29,12 @@ class Check:
     required: bool = True
     plotted: tuple[Any, ...] = field(default=(), repr=False)
     """The data from which a report draws `figure`."""
+    cause: str = ""
+    """If it fails, a clause that says why, for the verdict."""
+    advice: str = ""
+    """If it fails, what to try."""
+    replay: Replay | None = None
+    """Its worst episode."""
 
     @property
     def stands_in_the_way(self) -> bool:

@@ -1,10 +1,7 @@
-"""The sampled loop linearised at the goal: its poles, and its gain, delay and disk margins."""
+"""The loop linearised at the goal: the spacecraft as built, and the controller with its memory."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 
-import control
 import numpy as np
 import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,6 +13,7 @@ from agents.evaluation.rollout import Instant, fly_and_log
 from bsk_envs.dynamics.equations import Equations, stated_losses
 from bsk_envs.maths.draws import ChosenStarts, Draws
 from bsk_envs.maths.tracer.graph import Graph
+from bsk_envs.maths.tracer.subprogram import Subprogram
 from bsk_envs.maths.tracer.symbolic import SymbolicArray
 from bsk_envs.scenario.effects import Actuators, Environment, Perturbations, Sensors
 from bsk_envs.scenario.envelope import Envelope
@@ -23,92 +21,36 @@ from bsk_envs.scenario.keep_out import Cone
 from bsk_envs.scenario.limits import ACTION_SIZE, Allocation, TorqueLimits
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.scales import Scales
+from bsk_envs.support.errors import SimulationError
+from bsk_envs.world.avionics import Avionics
 from bsk_envs.world.measurement import Measurement
 from flight_software.maths import attitude
 from flight_software.maths.arrays import Array, Floats, join, like
 from flight_software.maths.layout import Layout
 from slewlab.verification.hold import at_fixed_goal
+from slewlab.verification.linear_loop import Ending, LinearLoop
 
 _PROBE = 0.01
 """The size of the finite differences, as a share of the rate requirement."""
+_DITHER = 1e-3
+"""How far a new attitude reading is from the last, in probes, so that it is not a repeated one."""
 _RESTING_STEPS, _RINGING_STEPS, _CALM_STEPS = 1_500, 4_000, 200
 _WAKING_STEPS = 10
-_WIDEST_GAIN_DB = 40.0
-_LONGEST_DELAY_PERIODS = 100
 
 
-@dataclass(frozen=True)
-class LinearLoop:
-    """A controller's Jacobian closed around the plant, both in units of the probe.
-
-    The plant's state is the attitude error (left out of a rate task), the rate, and the modes.
-    """
-
-    period: float
-    latency: float
-    plant: Floats
-    """[A B] in continuous time."""
-    controller: Floats
-    """Maps the plant's state and its own to the torque and its own next state."""
-
-    def open_loop(self, delay: float = 0.0) -> control.StateSpace:
-        """L(z), broken at the torque, for negative feedback and a further `delay` s of latency."""
-        size, memory = len(self.plant), len(self.controller) - 3
-        whole, part = divmod(self.latency + delay, self.period)
-        held = 3 * (int(whole) + 1)
-        flow = np.vstack([self.plant, np.zeros((3, size + 3))])
-        early, late = (scipy.linalg.expm(flow * t)[:size] for t in (part, self.period - part))
-        # Columns: the plant's state, the controller's, this step's torque, then each earlier one.
-        torques = np.eye(size + memory + 3 + held)[size + memory :]
-        motion = late[:, size:] @ torques[-6:-3] + late[:, :size] @ early[:, size:] @ torques[-3:]
-        motion[:, :size] += late[:, :size] @ early[:, :size]
-        law = np.hstack([self.controller, np.zeros((memory + 3, 3 + held))])
-        following, new = np.vstack([motion, law[3:], torques[:-3]]), size + memory + np.arange(3)
-        A, C = (np.delete(each, new, axis=1) for each in (following, -law[:3]))
-        return control.ss(A, following[:, new], C, 0, self.period, remove_useless_states=False)
-
-    def eigenvalues(self, gain: float = 1.0, delay: float = 0.0) -> np.ndarray:
-        """Of the closed loop, with the torque scaled by `gain` and late by a further `delay` s."""
-        return control.feedback(self.open_loop(delay), gain * np.eye(3)).poles()
-
-    def disk_margins(self) -> tuple[float, float]:
-        """The gain [dB] and phase [°] that may vary together on any one axis, the others closed."""
-        if not self.is_stable():
-            return 0.0, 0.0
-        # Lightly damped poles make peaks that a plain grid would step over.
-        resonances = np.abs(np.angle(self.eigenvalues()))
-        angles = np.append(np.geomspace(1e-4, 0.999 * np.pi, 300), resonances.clip(1e-4, 3.138))
-        loop, frequencies = self.open_loop(), np.unique(angles) / self.period
-        found = [
-            control.disk_margins(control.feedback(loop, np.diag(1 - own))[axis, axis], frequencies)
-            for axis, own in enumerate(np.eye(3))
-        ]
-        _, gain, phase = np.min(found, axis=0)
-        return float(gain), float(phase)
-
-    def is_stable(self, gain: float = 1.0, delay: float = 0.0) -> bool:
-        """Whether every eigenvalue is inside the unit circle."""
-        return bool(np.abs(self.eigenvalues(gain, delay)).max() < 1 - 1e-9)
-
-    def gain_margins(self) -> tuple[float, float]:
-        """How far all three torques may shrink and grow together [dB]; infinite past 40."""
-        down = _first_failure(lambda db: self.is_stable(10 ** (-db / 20)), _WIDEST_GAIN_DB)
-        up = _first_failure(lambda db: self.is_stable(10 ** (db / 20)), _WIDEST_GAIN_DB)
-        return -down, up
-
-    def delay_margin(self) -> float:
-        """The further delay that makes the loop unstable [s]; infinite past 100 periods."""
-        longest = _LONGEST_DELAY_PERIODS * self.period
-        return _first_failure(lambda delay: self.is_stable(delay=delay), longest)
+def steps_per_reading(scenario: Scenario) -> int:
+    """The control steps between attitude readings as built; the most, if that number varies."""
+    periods = scenario.as_built.sensors.attitude_period / scenario.timing.control_period
+    return 1 if scenario.reference.is_rate else max(1, math.ceil(periods - 1e-6))
 
 
 def linearise(
     scenario: Scenario, controller: Controller, inertia: Floats, wheel_speeds: Floats | None = None
 ) -> LinearLoop:
     """The loop with ideal drives, after a slew that began with these wheel speeds [rad/s]."""
-    scales, controller = Scales.of(scenario), compiled(controller)
+    scales, controller, built = Scales.of(scenario), compiled(controller), scenario.as_built
     rate = _PROBE * scenario.requirements.rate
-    modal = np.linalg.norm(scenario.spacecraft.coupling, axis=1) * rate + 1e-30
+    modal = np.linalg.norm(built.spacecraft.coupling, axis=1) * rate + 1e-30
     units = np.concatenate(
         [
             np.full(3, rate * scales.response_time),
@@ -120,15 +62,25 @@ def linearise(
     torque_unit = scales.inertia * rate / scales.response_time
     kept = slice(3 * scenario.reference.is_rate, None)
     probes = np.diag(units)[kept]
-    rest, state = _at_goal(scenario, controller, inertia, wheel_speeds)
-    jacobian = _jacobian(scenario, controller, rest, state, probes, torque_unit)
+    rest, state, ending = _at_goal(scenario, controller, inertia, wheel_speeds)
+    frame = _Frame(scenario, controller, rest, _DITHER * units[:3])
+    jacobian = _jacobian(frame, frame.at_rest(state), probes, torque_unit)
     plant = (
         _plant(scenario, inertia, rest.wheel_speeds)
         * np.append(units, torque_unit)
         / units[:, None]
     )
-    latency = scenario.sensors.latency + scenario.actuators.latency
-    return LinearLoop(scenario.timing.control_period, latency, plant[kept, kept], jacobian)
+    age = max(built.sensors.attitude_latency - built.sensors.latency, 0.0)
+    return LinearLoop(
+        scenario.timing.control_period,
+        built.sensors.latency + built.actuators.latency,
+        plant[kept, kept],
+        jacobian,
+        frame.steps,
+        age * (not scenario.reference.is_rate),
+        torque_unit,
+        ending,
+    )
 
 
 def _plant(scenario: Scenario, inertia: Floats, wheel_speeds: Floats) -> Floats:
@@ -136,8 +88,8 @@ def _plant(scenario: Scenario, inertia: Floats, wheel_speeds: Floats) -> Floats:
 
     The wheels are no state of their own: they hold whatever momentum the rest does not.
     """
-    craft, equations = scenario.spacecraft, Equations(scenario.spacecraft)
-    graph, allocation, modes = Graph(), Allocation(craft), len(craft.modes)
+    craft = scenario.as_built.spacecraft
+    graph, equations, modes = Graph(), Equations(craft), len(craft.modes)
     parts = Layout(turn=3, omega=3, eta=modes, eta_rate=modes, torque=ACTION_SIZE)
     inputs = graph.inputs(parts.size)
     x = parts.split(row := SymbolicArray.row(graph, inputs))
@@ -147,12 +99,12 @@ def _plant(scenario: Scenario, inertia: Floats, wheel_speeds: Floats) -> Floats:
     state = equations.layout.pack(
         q_BN=join(like([[1.0]], row), x.turn / 2),
         omega_BN_B=x.omega,
-        wheel_speeds=wheel_speeds + taken @ allocation.spin_up,
+        wheel_speeds=wheel_speeds + taken @ Allocation(craft).spin_up,
         eta=x.eta,
         eta_rate=x.eta_rate,
     )
-    motors, step = x.torque @ allocation.motors, like([[scenario.timing.step]], row)
-    net = motors - equations.friction(state, motors, body, step)
+    motors = x.torque @ Allocation(scenario.spacecraft).motors  # allocated by the drawing
+    net = motors - equations.friction(state, motors, body, like([[scenario.timing.step]], row))
     slope = equations.layout.split(equations.slope(state, net, x.torque * (not craft.wheels), body))
     slopes = join(2 * slope.q_BN[:, 1:], slope.omega_BN_B, slope.eta, slope.eta_rate).values()
     by_inputs = [graph.gradients([each], [1.0]) for each in slopes]
@@ -161,88 +113,151 @@ def _plant(scenario: Scenario, inertia: Floats, wheel_speeds: Floats) -> Floats:
     return np.array(values, float).reshape(len(slopes), -1)
 
 
-def _at_goal(
-    scenario: Scenario, controller: Controller, inertia: Floats, speeds: Floats | None
-) -> tuple[Measurement, Floats]:
-    """The spacecraft and the controller's state once it has slewed about a skew axis and rests.
-
-    Modes can ring on for hours after a slew. A loop that has not come to rest is started afresh on
-    the goal, so it is judged without what a slew would have taught it.
-    """
+def _undisturbed(scenario: Scenario) -> Scenario:
+    """A fixed goal, without the noise, friction and disturbances that prevent an equilibrium."""
     # Cones do not act at a goal that is well clear of them.
     behind = [
         Cone(boresight=cone.boresight, direction=tuple(-np.array(cone.axis)), half_angle=1e-3)
         for cone in scenario.keep_out
     ]
-    # Noise, friction and disturbances would keep the loop from an equilibrium.
+    built, timings = scenario.as_built, {"latency", "attitude_period", "attitude_latency"}
+    exact = {
+        "sensors": Sensors(**built.sensors.model_dump(include=timings)),
+        "actuators": Actuators(**built.actuators.model_dump(include={"latency", "ramp_time"})),
+    }
     bare = {"keep_out": (), "magnetorquers": None}
-    ideal = at_fixed_goal(scenario.model_copy(update=bare)).model_copy(
+    return at_fixed_goal(scenario.model_copy(update=bare)).model_copy(
         update={
-            "sensors": Sensors(latency=scenario.sensors.latency),
-            "actuators": Actuators(
-                latency=scenario.actuators.latency, ramp_time=scenario.actuators.ramp_time
-            ),
+            "actual": scenario.actual | {name: each.model_dump() for name, each in exact.items()},
             "task": scenario.task.model_copy(update={"tumble": 0.0}),
             "perturbations": Perturbations(),
             "environment": Environment(),
             "envelope": Envelope(),
+            "margin_test": None,
             "keep_out": tuple(behind),
         }
     )
-    keys = Draws.of_episodes(0, [0], "tuning").keys
+
+
+def _at_goal(
+    scenario: Scenario, controller: Controller, inertia: Floats, speeds: Floats | None
+) -> tuple[Measurement, Floats, Ending]:
+    """The spacecraft and the controller's state once it has slewed about a skew axis and rests.
+
+    Modes can ring on for hours after a slew, and a slew can fail. Such a loop is started afresh on
+    the goal, so it is judged without what a slew would have taught it.
+    """
+    ideal, keys = _undisturbed(scenario), Draws.of_episodes(0, [0], "tuning").keys
 
     def probe(now: Instant) -> list[Array]:
-        return [now.truth.rate_error[:, None], now.truth.q_BN, now.truth.wheel_speeds, now.state]
+        errors = join(now.truth.angle_error[:, None], now.truth.rate_error[:, None])
+        return [errors, now.truth.q_BN, now.truth.wheel_speeds, now.state]
 
     def fly_from(turn: list[float], world: Scenario, first: int, last: int) -> list[Floats]:
         q_BR = attitude.from_rotation_vector(np.array([turn]))
         draws = ChosenStarts(keys, q_BR, inertia[None], None if speeds is None else speeds[None])
         return fly_and_log(world, controller, draws, "twin", last, probe, first).log
 
-    slew, least, end = [1.0, -1.2, 0.8], scenario.timing.steps + _RESTING_STEPS, -1
-    if not scenario.spacecraft.modes:
-        log = fly_from(slew, ideal, least, least)
-    else:  # a ringing rate passes through zero, so one sample would not show rest
-        log = fly_from(slew, ideal, least + 1 - _CALM_STEPS, least + _RINGING_STEPS)
-        is_slow = log[0].ravel() < _PROBE * scenario.requirements.rate
+    def after_slew() -> tuple[Ending, list[Floats]]:
+        required, has_modes = scenario.requirements, bool(scenario.as_built.spacecraft.modes)
+        least = scenario.timing.steps + _RESTING_STEPS
+        last = least + _RINGING_STEPS * has_modes
+        try:
+            log = fly_from([1.0, -1.2, 0.8], ideal, least + 1 - _CALM_STEPS, last)
+        except SimulationError:  # an unstable loop with ideal torque spins up without end
+            return "lost", []
+        # A ringing rate passes through zero, so one sample would not show rest.
+        angle, rate = log[0][:, 0].T
+        is_within = (angle <= required.angle) & (rate <= required.rate)
+        is_slow = is_within & (rate < _PROBE * required.rate)
         is_calm = sliding_window_view(is_slow, _CALM_STEPS).all(axis=1)
-        if is_calm.any():
-            end = int(is_calm.argmax()) + _CALM_STEPS - 1
-        else:
-            still = ideal.with_overrides({"reference.kind": "identity"})
-            log = fly_from([0.0, 0.0, 0.0], still, _WAKING_STEPS, _WAKING_STEPS)
-    _, q_BN, wheel_speeds, state = (each[end] for each in log)
+        if not (is_calm.any() or is_within[-_CALM_STEPS:].all()):
+            return "lost", []
+        if has_modes and not is_calm.any():
+            return "ringing", []
+        return "at rest", [each[int(is_calm.argmax()) + _CALM_STEPS - 1] for each in log]
+
+    ending, found = after_slew()
+    if not found:
+        goal = {} if scenario.reference.is_rate else {"reference.kind": "identity"}
+        log = fly_from([0.0] * 3, ideal.with_overrides(goal), _WAKING_STEPS, _WAKING_STEPS)
+        found = [each[-1] for each in log]
+    _, q_BN, wheel_speeds, state = found
     rest = Measurement.at_rest(ideal)
     rest.wheel_speeds[:] = wheel_speeds
     # A controller may remember the attitude, so that keeps its sign, or in a rate task its value.
     rest.q_BN[:] = q_BN if scenario.reference.is_rate else np.sign(q_BN[0, 0]) * rest.q_BN
-    return rest, state
+    return rest, state, ending
 
 
-def _jacobian(
-    scenario: Scenario,
-    controller: Controller,
-    rest: Measurement,
-    state: Floats,
-    probes: Floats,
-    torque_unit: Floats,
-) -> Floats:
+class _Frame:
+    """The controller, behind any attitude filter, from one attitude reading to the next.
+
+    Its state is the controller's and then the filter's.
+    """
+
+    def __init__(
+        self, scenario: Scenario, controller: Controller, rest: Measurement, dither: Floats
+    ) -> None:
+        self.steps, self._controller, self._rest = steps_per_reading(scenario), controller, rest
+        self._is_rate, self._dither = scenario.reference.is_rate, dither
+        self._limits = TorqueLimits(scenario.spacecraft)
+        counts = len(scenario.as_built.spacecraft.modes), len(scenario.spacecraft.modes)
+        self._known_modes = np.kron(np.eye(2), np.eye(*counts))
+        self._avionics = Avionics(scenario.model_copy(update={"magnetorquers": None}))
+        self._filter = Subprogram(self._filtered) if scenario.has_attitude_filter else None
+
+    def _filtered(self, q_BN: Array, gyro: Array, is_new: Array, state: Array) -> list[Array]:
+        state = self._avionics(q_BN, gyro, is_new, gyro[:, :0], gyro[:, :0], state)
+        return [state, *self._avionics.estimates(q_BN, gyro, state)]
+
+    def at_rest(self, state: Floats) -> Floats:
+        """The state just before a reading, once the filter's gains have settled."""
+        own, rest = np.zeros((1, self._avionics.state_size)), self._rest
+        if self._filter:
+            for step in range(_RESTING_STEPS // self.steps * self.steps):
+                is_new = np.full((1, 1), float(step % self.steps == 0))
+                own = self._filter(rest.q_BN, rest.omega_BN_B, is_new, own)[0]
+        state = np.hstack([state, own])
+        if self.steps > 1:  # the slew ended anywhere within a frame
+            still = np.zeros((1, self.steps, 6 + len(self._known_modes)))
+            state = self(still, state, dither=-1.0)[1]
+        return state
+
+    def __call__(
+        self, motions: Floats, state: Floats, dither: float = 1.0
+    ) -> tuple[Floats, Floats]:
+        """Each step's torque and the last state, given a row of the plant's state for each step."""
+        state, own = np.hsplit(state, [self._controller.state_size])
+        turn = attitude.from_rotation_vector(motions[:, 0, :3] + dither * self._dither)
+        torques = []
+        for step in range(self.steps):
+            m = self._rest.map(lambda values: np.repeat(values, len(motions), axis=0))
+            m.q_BN, m.omega_BN_B[:] = attitude.multiply(m.q_BN, turn), motions[:, step, 3:6]
+            m.modal_state[:] = motions[:, step, 6:] @ self._known_modes
+            if self._is_rate:
+                m.q_RN[:] = m.q_BN
+            if self._filter:
+                is_new = np.full((len(motions), 1), float(step == 0))
+                m.readings = np.hstack([m.q_BN, m.omega_BN_B, is_new])
+                own, m.q_BN, m.omega_BN_B = self._filter(m.q_BN, m.omega_BN_B, is_new, own)
+            torque, state = self._controller(m, state)
+            torques.append(self._limits.limit(torque))
+        return np.hstack(torques), np.hstack([state, own])
+
+
+def _jacobian(frame: _Frame, state: Floats, probes: Floats, torque_unit: Floats) -> Floats:
     """Central differences, over the states that motion reaches and that reach the torque."""
-    limits = TorqueLimits(scenario.spacecraft)
+    probes, width = scipy.linalg.block_diag(*[probes] * frame.steps), 3 * frame.steps
 
     def respond(motions: Floats, changes: Floats) -> tuple[Floats, Floats]:
         motions, changes = np.vstack([motions, -motions]), np.vstack([changes, -changes])
-        m = rest.map(lambda values: np.repeat(values, len(motions), axis=0))
-        m.q_BN[:] = attitude.multiply(m.q_BN, attitude.from_rotation_vector(motions[:, :3]))
-        m.omega_BN_B[:] = motions[:, 3:6]
-        m.modal_state[:] = motions[:, 6:]
-        if scenario.reference.is_rate:
-            m.q_RN[:] = m.q_BN
-        torque, following = controller(m, state + changes)
-        plus, minus = np.split(np.hstack([limits.limit(torque) / torque_unit, following]), 2)
-        return np.hsplit((plus - minus) / 2, [3])  # type: ignore[return-value]
+        torque, following = frame(motions.reshape(len(motions), frame.steps, -1), state + changes)
+        torque = torque / np.tile(torque_unit, frame.steps)
+        plus, minus = np.split(np.hstack([torque, following]), 2)
+        return np.hsplit((plus - minus) / 2, [width])  # type: ignore[return-value]
 
-    # Each state is probed by as much as the probes of motion move it within a few steps.
+    # Each state is probed by as much as the probes of motion move it within a few frames.
     changes, reach = np.zeros((len(probes), state.shape[1])), np.zeros(state.shape[1])
     for step in range(3):
         changes = respond(probes * (step == 0), changes)[1]
@@ -253,19 +268,6 @@ def _jacobian(
     jacobian = np.hstack([torque, following[:, moved] / reach[moved]]).T
 
     links = np.abs(jacobian[:, len(probes) :]) > 1e-4
-    graph = np.hstack([np.zeros((len(links), 3)), links])
-    matters = np.isfinite(shortest_path(graph, indices=[0, 1, 2], unweighted=True)).any(axis=0)
-    return jacobian[matters][:, np.append(np.ones(len(probes), bool), matters[3:])]
-
-
-def _first_failure(holds: Callable[[float], bool], longest: float) -> float:
-    """The least value from 0 to `longest` at which `holds` fails, or infinity."""
-    low = 0.0
-    for high in (0.0, *np.geomspace(longest / 400, longest, 30)):
-        if not holds(high):
-            for _ in range(10 * bool(high)):
-                middle = (low + high) / 2
-                low, high = (middle, high) if holds(middle) else (low, middle)
-            return float(high)
-        low = high
-    return math.inf
+    graph = np.hstack([np.zeros((len(links), width)), links])
+    matters = np.isfinite(shortest_path(graph, indices=range(width), unweighted=True)).any(axis=0)
+    return jacobian[matters][:, np.append(np.ones(len(probes), bool), matters[width:])]

@@ -1,91 +1,163 @@
-"""The loop's margins at the goal, for the extremes of inertia and with momentum stored."""
+"""The check of the loop's margins at the goal, at each corner of the uncertainty."""
 
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from agents.controller import is_traceable
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.scenario.service import full_sizes, stored_momenta
+from bsk_envs.scenario.service import full_sizes
 from bsk_envs.support.threads import map_on_threads
-from flight_software.maths.arrays import Floats
 from slewlab.evaluation.controllers import ResolvedController
-from slewlab.formats.wording import TextTable
-from slewlab.verification import worst_case
-from slewlab.verification.finding import Check
-from slewlab.verification.linearisation import linearise
+from slewlab.formats.wording import TextTable, listed
+from slewlab.verification.corners import corners
+from slewlab.verification.finding import Check, Replay
+from slewlab.verification.linear_loop import LinearLoop
+from slewlab.verification.linearisation import linearise, steps_per_reading
 
-_MOMENTUM_CASES = 3
-_HEADER = [
-    "case",
-    "largest |eigenvalue|",
-    "gain down (dB)",
-    "gain up (dB)",
-    "delay (s)",
-    "disk gain (dB)",
-    "disk phase (°)",
-]
+NAME = "Linear margins"
+LONGEST_FRAME = 100
+"""The most control steps between attitude readings. The work grows with the cube of this."""
+_ADVICE = (
+    "Lower the loop's bandwidth with smaller gains, or shorten the control period or the latency. "
+    "If a corner is wider than your spacecraft needs, narrow it in [envelope]."
+)
+
+
+@dataclass(frozen=True)
+class _Margin:
+    """A column of the table."""
+
+    heading: str
+    read: Callable[[dict[str, Any]], float]
+    least: float = -math.inf
+    most: float = math.inf
+
+    def is_met(self, values: dict[str, Any]) -> bool:
+        return self.least <= self.read(values) <= self.most
+
+
+def required_delay(scenario: Scenario) -> float:
+    """The delay margin that the scenario states, or else the envelope's delay [s]."""
+    required = scenario.requirements
+    usual = full_sizes(scenario)["delay"] * required.envelope
+    return usual if required.delay_margin is None else required.delay_margin
 
 
 def margins(scenario: Scenario, entrant: ResolvedController) -> Check:
-    """Passes if every case is stable, with the required gain and delay margins."""
-    required, controller = scenario.requirements, entrant.ready("twin")
-    needed_delay = required.delay_margin
-    if needed_delay is None:
-        needed_delay = full_sizes(scenario)["delay"] * required.envelope
-    values: dict[str, Any] = {}
-    rows, poles, faults = [], {}, []
-    cases = _cases(scenario)
+    """Passes if every corner is stable, with the required margins and sensitivity peaks."""
+    controller, cases = entrant.ready("twin"), corners(scenario)
+    if (frame := max(steps_per_reading(each.scenario) for each in cases.values())) > LONGEST_FRAME:
+        finding = (
+            f"Attitude readings come up to {frame} control steps apart, and the linear model "
+            f"covers at most {LONGEST_FRAME}."
+        )
+        return Check(NAME, None, finding)
     threads = None if is_traceable(controller) else 1  # a Python controller may have a state
     loops = map_on_threads(
-        lambda case: linearise(scenario, controller, *case), [*cases.values()], threads
+        lambda each: linearise(each.scenario, controller, each.inertia, each.wheel_speeds),
+        [*cases.values()],
+        threads,
     )
-    for name, loop in zip(cases, loops, strict=True):
-        poles[name], (down, up), delay = (
-            loop.eigenvalues(),
-            loop.gain_margins(),
-            loop.delay_margin(),
+    named = dict(zip(cases, loops, strict=True))
+    values = dict(zip(cases, map_on_threads(_measure, loops), strict=True))
+    poles = {name: loop.eigenvalues() for name, loop in named.items()}
+    curves = {name: loop.sensitivity.curve() for name, loop in named.items() if loop.is_stable()}
+    return judge(scenario, values, (poles, curves, scenario.requirements.sensitivity_peak_db))
+
+
+def _measure(loop: LinearLoop) -> dict[str, Any]:
+    poles, peaks, disk = loop.eigenvalues(), loop.sensitivity_peaks(), loop.disk_margins()
+    return {
+        "stable": loop.is_stable(),
+        "after_slew": loop.ending,
+        "eigenvalues": np.column_stack([poles.real, poles.imag]),
+        "spectral_radius": float(np.abs(poles).max()) ** (1 / loop.frame),
+        "gain_margin_db": list(loop.gain_margins()),
+        "phase_margin_deg": loop.phase_margin(),
+        "delay_margin_s": loop.delay_margin(),
+        "sensitivity_peak_db": peaks[0],
+        "complementary_peak_db": peaks[1],
+        "disk_gain_margin_db": disk[0],
+        "disk_phase_margin_deg": disk[1],
+    }
+
+
+def judge(
+    scenario: Scenario, values: dict[str, dict[str, Any]], plotted: tuple[Any, ...] = ()
+) -> Check:
+    """The check, from each corner's figures by their names in verification.json."""
+    required, delay = scenario.requirements, required_delay(scenario)
+    gain, phase = required.gain_margin_db, math.degrees(required.phase_margin)
+    peak = required.sensitivity_peak_db
+    columns = [
+        _Margin("gain down (dB)", lambda each: -each["gain_margin_db"][0], gain),
+        _Margin("gain up (dB)", lambda each: each["gain_margin_db"][1], gain),
+        _Margin("phase (°)", lambda each: each["phase_margin_deg"], phase),
+        _Margin("delay (s)", lambda each: each["delay_margin_s"], delay),
+        _Margin("peak of S (dB)", lambda each: each["sensitivity_peak_db"], most=peak),
+        _Margin("peak of T (dB)", lambda each: each["complementary_peak_db"], most=peak),
+        _Margin("disk gain (dB)", lambda each: each["disk_gain_margin_db"]),
+        _Margin("disk phase (°)", lambda each: each["disk_phase_margin_deg"]),
+    ]
+    unstable = [name for name, each in values.items() if not each["stable"]]
+    stable = {name: each for name, each in values.items() if each["stable"]}
+    short = [name for name, each in stable.items() if not all(x.is_met(each) for x in columns)]
+    lost = [name for name, each in stable.items() if each["after_slew"] == "lost"]
+    faults = {
+        "the loop is unstable": unstable,
+        "a slew does not end in a hold": lost,
+        "the loop has too little margin": short,
+    }
+    causes = [f"{fault} at {_corners(names)}" for fault, names in faults.items() if names]
+    sentences = [f"{cause[0].upper()}{cause[1:]}." for cause in causes]
+    if stable:
+        found = np.array([[x.read(each) for x in columns] for each in stable.values()])
+        down, up, least_phase, least_delay, *_ = found.min(axis=0)
+        sentences.append(
+            f"Over {len(stable)} {'stable ' * bool(unstable)}corner{'s' * (len(stable) > 1)} the "
+            f"least margins are {_figure(min(down, up))} dB of gain, {_figure(least_phase)}° of "
+            f"phase and {_figure(least_delay)} s of delay, and the highest sensitivity peak is "
+            f"{_figure(found[:, 4:6].max())} dB. The requirements are {gain:g} dB, {phase:g}°, "
+            f"{delay:g} s and {peak:g} dB."
         )
-        radius, disk = float(np.abs(poles[name]).max()), loop.disk_margins()
-        values[name] = {
-            "eigenvalues": np.column_stack([poles[name].real, poles[name].imag]),
-            "spectral_radius": radius,
-            "gain_margin_db": [down, up],
-            "delay_margin_s": delay,
-            "disk_gain_margin_db": disk[0],
-            "disk_phase_margin_deg": disk[1],
-        }
-        figures = (f"{x + 0.0:.3g}".replace("inf", "∞") for x in (down, up, delay, *disk))
-        rows.append([name, f"{radius:.5f}", *figures])
-        if not loop.is_stable():
-            faults.append(f"{name} (unstable)")
-        elif min(-down, up) < required.gain_margin_db or delay < needed_delay:
-            faults.append(name)
-    gain = min(min(map(abs, each["gain_margin_db"])) for each in values.values())
-    delay, disk_gain, disk_phase = (
-        min(each[key] for each in values.values())
-        for key in ("delay_margin_s", "disk_gain_margin_db", "disk_phase_margin_deg")
+    if ringing := [name for name, each in stable.items() if each["after_slew"] == "ringing"]:
+        sentences.append(
+            f"At {len(ringing)} of the corners the modes ring on after a slew, so the controller "
+            "was started afresh at the goal."
+        )
+    rows = [[name, *(_figure(x.read(each)) for x in columns)] for name, each in values.items()]
+    marks = {
+        (row, column): "fail"
+        for row, each in enumerate(values.values())
+        for column, margin in enumerate(columns, 1)
+        if not margin.is_met(each)
+    }
+    marks |= {(row, 0): "fail" for row, name in enumerate(values) if name in lost}
+    rows.append(["required", *(f"{x:g}" for x in (gain, gain, phase, delay, peak, peak)), "", ""])
+    table = TextTable(["corner", *(each.heading for each in columns)], rows, marks)
+    key = "spectral_radius" if unstable else "sensitivity_peak_db"
+    worst = max(unstable or lost or short or values, key=lambda name: values[name][key])
+    return Check(
+        NAME,
+        not causes,
+        " ".join(sentences),
+        values,
+        table,
+        plotted=plotted,
+        cause=next(iter(causes), ""),
+        advice=_ADVICE,
+        replay=Replay(f"corner:{worst}"),
     )
-    finding = (
-        f"The least margins are {gain:.3g} dB in gain and {delay:.3g} s in delay, and "
-        f"{required.gain_margin_db:g} dB and {needed_delay:g} s are required. The disk margins are "
-        f"{disk_gain:.3g} dB and {disk_phase:.3g}°."
-    )
-    if faults:
-        finding += f" Too little in: {'; '.join(faults)}."
-    table = TextTable(_HEADER, rows)
-    return Check("Linear margins", not faults, finding, values, table, plotted=(poles,))
 
 
-def _cases(scenario: Scenario) -> dict[str, tuple[Floats, Floats | None]]:
-    """Each case's inertia [kg·m²] and first wheel speeds [rad/s]."""
-    nominal = scenario.spacecraft.inertia_matrix
-    cases: dict[str, tuple[Floats, Floats | None]] = {"nominal": (nominal, None)}
-    ends = worst_case.physical_inertia(scenario, np.array([[-1.0] * 3, [1.0] * 3]))
-    if not np.allclose(*ends):
-        cases |= {"lightest": (ends[0], None), "heaviest": (ends[1], None)}
-    envelope = full_sizes(scenario)["momentum"] * scenario.requirements.envelope
-    if share := max(envelope, scenario.actuators.initial_speed):
-        corners = stored_momenta(scenario, share)[:_MOMENTUM_CASES]
-        cases |= {f"stored momentum {k}": (nominal, each) for k, each in enumerate(corners, 1)}
-    return cases
+def _corners(names: list[str]) -> str:
+    quoted = listed([f"“{name}”" for name in names], most=3)
+    return f"the corner{'s' * (len(names) > 1)} {quoted}"
+
+
+def _figure(value: float) -> str:
+    return f"{value + 0.0:.3g}".replace("inf", "∞")

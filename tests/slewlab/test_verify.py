@@ -91,17 +91,6 @@ def test_it_fails_a_law_that_never_arrives():
     assert failed >= {"Monte Carlo", "Worst case", "Long hold"}
 
 
-@pytest.mark.parametrize(
-    ("changes", "passes"),
-    [({}, True), ({"gain_margin_db": 17}, False), ({"delay_margin": 5}, False)],
-)
-def test_the_required_margins_decide(changes, passes):
-    # This loop has 20 log(2/0.3) = 16.5 dB, and 3.9 s.
-    exact = {"spacecraft.inertia": [1e4] * 3, "envelope.inertia": 0, "requirements": changes}
-    scenario = load_scenario("envisat", exact)
-    assert checks.margins(scenario, resolve("pd:kp=400,kw=3000,kd=0", scenario)).passed == passes
-
-
 def test_a_loop_is_not_linearised_while_its_modes_still_ring():
     scenario = load_scenario("envisat-flex")
     lightest = worst_case.physical_inertia(scenario, -np.ones((1, 3)))[0]
