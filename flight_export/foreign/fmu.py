@@ -55,7 +55,9 @@ def _model_description(path: Path) -> Any:
             files = archive.namelist()
         model = fmpy.read_model_description(path, validate=False) if size <= MAX_FMU_BYTES else None
     except Exception as error:  # those of zipfile, lxml and FMPy share no narrower base
-        raise InputError(f"{path}: damaged, or not an FMU ({error}).") from None
+        raise InputError(
+            f"{path}: damaged, or not a valid FMU ({str(error).rstrip('.')})."
+        ) from None
     if model is None:
         raise InputError(f"{path}: unpacked, it is past the limit of {MAX_FMU_BYTES // 10**6} MB.")
     if model.coSimulation is None or model.fmiVersion[0] not in "23":
