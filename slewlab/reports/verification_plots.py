@@ -65,9 +65,13 @@ def margins_figure(
     curves: Mapping[str, tuple[np.ndarray, np.ndarray]],
     required_db: float,
 ) -> Figure:
-    """The sensitivity against frequency at each stable corner, and the eigenvalues at all."""
+    """The sensitivity against frequency at each stable corner, and any eigenvalues at all."""
     figure = Figure(figsize=(9, 3.8), layout="constrained")
-    axes, plane = figure.subplots(1, 2, width_ratios=(3, 2))
+    if eigenvalues:
+        axes, plane = figure.subplots(1, 2, width_ratios=(3, 2))
+        _draw_poles(plane, eigenvalues)
+    else:
+        axes = figure.subplots()
     worst = max(curves, key=lambda name: curves[name][1].max(), default="")
     for name, (frequencies, gains) in curves.items():
         is_named = name in ("nominal", worst)
@@ -84,7 +88,6 @@ def margins_figure(
         axes.legend(loc="lower right", fontsize=9)
     axes.set(xlabel="frequency (Hz)", ylabel="largest singular value of S (dB)")
     axes.grid(alpha=0.3)
-    _draw_poles(plane, eigenvalues)
     return figure
 
 

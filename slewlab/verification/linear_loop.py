@@ -1,10 +1,11 @@
 """A sampled linear loop, broken at the torque: its poles and its margins."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import control
 import numpy as np
@@ -19,8 +20,62 @@ _WIDEST_GAIN_DB = 40.0
 _LONGEST_DELAY_PERIODS = 100
 
 
+class Loop(ABC):
+    """The margins of any loop whose sensitivity is known, and whose stability can be tested."""
+
+    period: float
+    ending: Ending
+
+    @abstractmethod
+    def is_stable(self, gain: float = 1.0, delay: float = 0.0) -> bool:
+        """With the torque times `gain` and `delay` s later."""
+
+    @property
+    @abstractmethod
+    def sensitivity(self) -> Sensitivity:
+        """S = (I + L)⁻¹."""
+
+    def phase_margin(self) -> float:
+        """The least phase margin of one axis, the others closed [°]; 0 if it is unstable."""
+        return self.sensitivity.phase_margin() if self.is_stable() else 0.0
+
+    def sensitivity_peaks(self) -> tuple[float, float]:
+        """The peaks of S and of T with all three axes at once [dB]; infinite if it is unstable."""
+        return self.sensitivity.peaks() if self.is_stable() else (math.inf, math.inf)
+
+    def disk_margins(self) -> tuple[float, float]:
+        """The gain [dB] and phase [°] that may vary together on any one axis, the others closed."""
+        return self.sensitivity.disk_margins() if self.is_stable() else (0.0, 0.0)
+
+    def gain_margins(self) -> tuple[float, float]:
+        """How far all three torques may shrink and grow together [dB]; infinite past 40."""
+        down = _first_failure(lambda db: self.is_stable(10 ** (-db / 20)), _WIDEST_GAIN_DB)
+        up = _first_failure(lambda db: self.is_stable(10 ** (db / 20)), _WIDEST_GAIN_DB)
+        return -down, up
+
+    def delay_margin(self) -> float:
+        """The further delay that makes the loop unstable [s]; infinite past 100 periods."""
+        longest = _LONGEST_DELAY_PERIODS * self.period
+        return _first_failure(lambda delay: self.is_stable(delay=delay), longest)
+
+    def figures(self) -> dict[str, Any]:
+        """All of those, by their names in verification.json."""
+        peaks, disk = self.sensitivity_peaks(), self.disk_margins()
+        return {
+            "stable": self.is_stable(),
+            "after_slew": self.ending,
+            "gain_margin_db": list(self.gain_margins()),
+            "phase_margin_deg": self.phase_margin(),
+            "delay_margin_s": self.delay_margin(),
+            "sensitivity_peak_db": peaks[0],
+            "complementary_peak_db": peaks[1],
+            "disk_gain_margin_db": disk[0],
+            "disk_phase_margin_deg": disk[1],
+        }
+
+
 @dataclass(frozen=True)
-class LinearLoop:
+class LinearLoop(Loop):
     """A controller's Jacobian closed around the plant, both in units of the probe.
 
     The plant's state is the attitude error (left out of a rate task), the rate, and the modes.
@@ -101,29 +156,6 @@ class LinearLoop:
         """S = (I + L)⁻¹. It says nothing of a loop that is not stable."""
         identity = control.ss([], [], [], np.eye(3 * self.frame), self._prompt.dt)
         return Sensitivity(control.feedback(identity, self._prompt))
-
-    def phase_margin(self) -> float:
-        """The least phase margin of one axis, the others closed [°]; 0 if it is unstable."""
-        return self.sensitivity.phase_margin() if self.is_stable() else 0.0
-
-    def sensitivity_peaks(self) -> tuple[float, float]:
-        """The peaks of S and of T with all three axes at once [dB]; infinite if it is unstable."""
-        return self.sensitivity.peaks() if self.is_stable() else (math.inf, math.inf)
-
-    def disk_margins(self) -> tuple[float, float]:
-        """The gain [dB] and phase [°] that may vary together on any one axis, the others closed."""
-        return self.sensitivity.disk_margins() if self.is_stable() else (0.0, 0.0)
-
-    def gain_margins(self) -> tuple[float, float]:
-        """How far all three torques may shrink and grow together [dB]; infinite past 40."""
-        down = _first_failure(lambda db: self.is_stable(10 ** (-db / 20)), _WIDEST_GAIN_DB)
-        up = _first_failure(lambda db: self.is_stable(10 ** (db / 20)), _WIDEST_GAIN_DB)
-        return -down, up
-
-    def delay_margin(self) -> float:
-        """The further delay that makes the loop unstable [s]; infinite past 100 periods."""
-        longest = _LONGEST_DELAY_PERIODS * self.period
-        return _first_failure(lambda delay: self.is_stable(delay=delay), longest)
 
 
 def _first_failure(holds: Callable[[float], bool], longest: float) -> float:

@@ -113,7 +113,7 @@ def _plant(scenario: Scenario, inertia: Floats, wheel_speeds: Floats) -> Floats:
     return np.array(values, float).reshape(len(slopes), -1)
 
 
-def _undisturbed(scenario: Scenario) -> Scenario:
+def undisturbed(scenario: Scenario) -> Scenario:
     """A fixed goal, without the noise, friction and disturbances that prevent an equilibrium."""
     # Cones do not act at a goal that is well clear of them.
     behind = [
@@ -147,7 +147,7 @@ def _at_goal(
     Modes can ring on for hours after a slew, and a slew can fail. Such a loop is started afresh on
     the goal, so it is judged without what a slew would have taught it.
     """
-    ideal, keys = _undisturbed(scenario), Draws.of_episodes(0, [0], "tuning").keys
+    ideal, keys = undisturbed(scenario), Draws.of_episodes(0, [0], "tuning").keys
 
     def probe(now: Instant) -> list[Array]:
         errors = join(now.truth.angle_error[:, None], now.truth.rate_error[:, None])

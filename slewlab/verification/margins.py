@@ -70,19 +70,10 @@ def margins(scenario: Scenario, entrant: ResolvedController) -> Check:
 
 
 def _measure(loop: LinearLoop) -> dict[str, Any]:
-    poles, peaks, disk = loop.eigenvalues(), loop.sensitivity_peaks(), loop.disk_margins()
-    return {
-        "stable": loop.is_stable(),
-        "after_slew": loop.ending,
+    poles = loop.eigenvalues()
+    return loop.figures() | {
         "eigenvalues": np.column_stack([poles.real, poles.imag]),
         "spectral_radius": float(np.abs(poles).max()) ** (1 / loop.frame),
-        "gain_margin_db": list(loop.gain_margins()),
-        "phase_margin_deg": loop.phase_margin(),
-        "delay_margin_s": loop.delay_margin(),
-        "sensitivity_peak_db": peaks[0],
-        "complementary_peak_db": peaks[1],
-        "disk_gain_margin_db": disk[0],
-        "disk_phase_margin_deg": disk[1],
     }
 
 
