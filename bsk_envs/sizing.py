@@ -45,6 +45,10 @@ _NO_LIMIT = 1e3
 """A rate [rad/s] that stands for no limit."""
 _BACKUP_RATE = 0.7
 """The fraction of the monitor's rate limit at which its backup flies."""
+_FRICTION_MARGIN = 1.5
+"""The most friction that a working wheel is allowed, over the stated or the envelope's."""
+_CROSS_COUPLING = 0.15
+"""The least error that a working wheel is allowed, as a fraction of the busiest wheel's torque."""
 _DUMPING_RATE = 4.0
 """In mean motions. Over the poles the field turns at twice that, and a higher gain adds little."""
 
@@ -98,6 +102,7 @@ def flight_parameters(scenario: Scenario) -> FlightParameters:
         dumping=_dumping(scenario),
         observation=_observation(scenario, control),
         rate_observer=_rate_observer(scenario),
+        wheel_faults=wheel_fault_parameters(scenario) if service["wheel-failure"] else None,
     )
 
 
@@ -155,6 +160,29 @@ def tracker_parameters(scenario: Scenario) -> flight.Tracker:
         gyro_bias=table.gyro_bias or gyro,
         gyro_bias_walk=table.gyro_bias_walk or 1e-4 * gyro,
         latency=_latency(scenario),
+    )
+
+
+def wheel_fault_parameters(scenario: Scenario) -> flight.WheelFaults:
+    """What the drawing's drives and tachometers, and the envelope, can make a working wheel do."""
+    drives, period, sizes = scenario.actuators, scenario.timing.control_period, full_sizes(scenario)
+    rotor, torque, speed = map(
+        scenario.spacecraft.wheel_values, ("inertia", "max_torque", "max_speed")
+    )
+    speed_loop = (drives.speed_loop_time or drives.ramp_time / 2) * (drives.command == "speed")
+    dry = max(drives.coulomb_friction, drives.static_friction) + drives.min_torque
+    viscous = max(drives.viscous_friction / torque.min(), 2 * sizes["friction"] / speed.min())
+    # A tachometer reads relative to the body, so it shows the body's acceleration too.
+    by_body = rotor.max() * np.linalg.norm(Scales.of(scenario).acceleration) / torque.min()
+    is_misaligned = "torque-misalignment" in scenario.requirements.perturbations
+    unseen = scenario.sensors.wheel_speed_resolution * (rotor / torque).max()
+    return flight.WheelFaults(
+        pending_commands=math.ceil((_latency(scenario) + sizes["delay"]) / period - 1e-9),
+        speed_loop_time=max(speed_loop, period),
+        dry_friction=_FRICTION_MARGIN * max(dry / torque.min(), sizes["friction"]),
+        viscous_friction=_FRICTION_MARGIN * viscous,
+        cross_coupling=_CROSS_COUPLING + by_body + 2 * _TORQUE_MISALIGNMENT * is_misaligned,
+        threshold=max(period + max(speed_loop, drives.ramp_time) / 2, 2 * unseen),
     )
 
 

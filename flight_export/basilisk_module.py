@@ -34,7 +34,8 @@ class OnnxAttitudeControl(sysModel.SysModel):
         super().__init__()
         self.ModelTag = "onnxAttitudeControl"
         self.policy = OnnxPolicy(path)
-        """After a step, `policy.status` holds the safety monitor's status."""
+        """After a step, `policy.status` holds the safety monitor's status, and with wheel fault
+        detection `policy.wheel_health` has a 0 for a dead wheel."""
         if "modal_state" in self.policy.inputs:
             raise PolicyError(f"{path}: it measures modes, which no standard message carries.")
         cones = json.loads(self.policy.metadata.get("scenario_json", "{}")).get("keep_out", [])
@@ -47,6 +48,8 @@ class OnnxAttitudeControl(sysModel.SysModel):
         self.rwSpeedsInMsg = messaging.RWSpeedMsgReader()
         self.tamSensorBodyInMsg = messaging.TAMSensorBodyMsgReader()
         self.cmdTorqueOutMsg = messaging.CmdTorqueBodyMsg()
+        self.rwMotorTorqueOutMsg = messaging.ArrayMotorTorqueMsg()
+        """With a policy that detects wheel faults: the motors' torques, as rwMotorTorque's."""
         self.mtbCmdOutMsg = messaging.MTBCmdMsg()
         """With a policy that dumps momentum: the dipoles of three bars on the body axes."""
         self.tracker_valid = True
@@ -67,6 +70,8 @@ class OnnxAttitudeControl(sysModel.SysModel):
         self._next_step = None
         self._calls.clear()
         self.mtbCmdOutMsg.write(messaging.MTBCmdMsgPayload(), CurrentSimNanos, self.moduleID)
+        idle = messaging.ArrayMotorTorqueMsgPayload()
+        self.rwMotorTorqueOutMsg.write(idle, CurrentSimNanos, self.moduleID)
         self.cmdTorqueOutMsg.write(
             messaging.CmdTorqueBodyMsgPayload(), CurrentSimNanos, self.moduleID
         )
@@ -100,6 +105,10 @@ class OnnxAttitudeControl(sysModel.SysModel):
         if self.policy.dipole is not None:
             command = messaging.MTBCmdMsgPayload(mtbDipoleCmds=self.policy.dipole.tolist())
             self.mtbCmdOutMsg.write(command, CurrentSimNanos, self.moduleID)
+        if self.policy.wheel_torques is not None:
+            motors = messaging.ArrayMotorTorqueMsgPayload()
+            motors.motorTorque = self.policy.wheel_torques.tolist()
+            self.rwMotorTorqueOutMsg.write(motors, CurrentSimNanos, self.moduleID)
         payload = messaging.CmdTorqueBodyMsgPayload(torqueRequestBody=torque.tolist())
         self.cmdTorqueOutMsg.write(payload, CurrentSimNanos, self.moduleID)
 

@@ -59,6 +59,10 @@ class Monitored:
                 q_BN, omega = self.avionics.estimates(read["q_BN"], read["omega_BN_B"], kept)
                 m = dataclasses.replace(m, q_BN=q_BN, omega_BN_B=omega)
         torque, inner, own = self._monitor.guard(m, wanted, inner, self._monitor.layout.split(own))
+        if self.avionics and self.avionics.wheels:  # its fault detection must see what was sent
+            sent = self.avionics.layout.split(kept)
+            sent = sent._replace(wheels=self.avionics.wheels.withdraw(sent.wheels))
+            kept = flatten(self.avionics.command(torque, sent))
         return torque, join(flatten(own), kept, inner)
 
 

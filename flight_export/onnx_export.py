@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import onnx
 
 from agents.controller import Controller
@@ -17,7 +18,7 @@ from flight_export.onnx_controller import OnnxController
 from flight_export.program import Program
 from flight_export.recording import Recording
 from flight_export.runtime import FORMAT_VERSION
-from flight_export.tracing import recorded
+from flight_export.tracing import INSIDE_THE_LIMIT, recorded
 from flight_software.maths.arrays import Array
 
 if TYPE_CHECKING:
@@ -47,12 +48,17 @@ def to_onnx(program: Program) -> onnx.ModelProto:
     extras = {"status": slice(0, 1)} if program.is_monitored else {}
     extras |= {"dipole": slice(dipole, dipole + 3)} if program.software.avionics.dumps else {}
 
+    def wheel_outputs(state: Array) -> dict[str, Array]:
+        found = program.software.wheel_outputs(layout.split(state))
+        return found and found | {"wheel_torques": found["wheel_torques"] * INSIDE_THE_LIMIT}
+
     def law(m: Measurement, state: Array) -> tuple[Array, ...]:
         torque, state = program(m, state)
-        return torque, state, *(state[:, columns] for columns in extras.values())
+        parts = (state[:, columns] for columns in extras.values())
+        return torque, state, *parts, *wheel_outputs(state).values()
 
-    state = {"state": program.state_size}
-    model = recorded(law, program.scenario, state, ["next_state", *extras], recording)
+    outputs = ["next_state", *extras, *wheel_outputs(np.zeros((1, layout.size)))]
+    model = recorded(law, program.scenario, {"state": program.state_size}, outputs, recording)
     metadata = program.origin | describe(program.scenario) | program.metadata(recording.name)
     if program.is_monitored:
         metadata |= {"monitor": "true"} | (
@@ -69,6 +75,15 @@ def program_of(policy: OnnxController) -> Program | None:
     if program is None or program.state_size != policy.state_size:
         return None
     return program if mismatch(program, policy, policy.scenario, episodes=2) <= TOLERANCE else None
+
+
+def require_translatable(policy: OnnxController) -> None:
+    """Refuse to work from the graph alone of a file that commands each wheel."""
+    if "wheel_torques" in policy.policy.outputs:
+        raise ExportError(
+            "this file has wheel torques, and its graph is not the one that slewlab wrote. Export "
+            "its run folder or its law instead."
+        )
 
 
 def require_match(original: Controller, model: onnx.ModelProto, scenario: Scenario) -> float:

@@ -59,6 +59,10 @@ class OnnxPolicy:
         """After a monitored step: 0 if the policy's torque stood, or why it did not."""
         self.dipole: NDArray[np.float32] | None = None
         """After a step, where the scenario dumps momentum: the magnetorquers' command [A·m²]."""
+        self.wheel_torques: NDArray[np.float32] | None = None
+        """After a step, with wheel fault detection: each motor's torque on its rotor [N·m]."""
+        self.wheel_health: NDArray[np.float32] | None = None
+        """With those torques: 1 for each working wheel, and 0 for one that was found dead."""
 
     def step(self, **sensors: ArrayLike) -> NDArray[np.float32]:
         """The body torque [N·m] for one control step, of one spacecraft or of a batch.
@@ -79,8 +83,8 @@ class OnnxPolicy:
         if "status" in outputs:
             status = outputs["status"][:, 0].astype(np.int64)
             self.status = int(status[0]) if is_single else status
-        if "dipole" in outputs:
-            self.dipole = outputs["dipole"][0] if is_single else outputs["dipole"]
+        for name in outputs.keys() & {"dipole", "wheel_torques", "wheel_health"}:
+            setattr(self, name, outputs[name][0] if is_single else outputs[name])
         return outputs["torque"][0] if is_single else outputs["torque"]
 
     def run(self, feed: dict[str, Any]) -> dict[str, NDArray[np.float32]]:

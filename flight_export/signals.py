@@ -9,7 +9,7 @@ from flight_export.c.comments import attribute_doc
 from flight_software.messages import CONE_SIZE, SensorMessage
 
 SENSORS = (
-    *(x for x in Measurement.FIELDS if x not in ("domega_RN_R", "readings")),
+    *(x for x in Measurement.FIELDS if x not in ("domega_RN_R", "readings", "wheel_health")),
     "tracker_valid",
     "domega_RN_R",
 )

@@ -1,7 +1,7 @@
 """What the flight software is told at each step: sensor readings, the reference and the cones."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from flight_software.maths import attitude
 from flight_software.maths.arcs import Vectors, angle_between, nearest_approach
-from flight_software.maths.arrays import Array, below, blend, join, like, norm, transform
+from flight_software.maths.arrays import Array, below, blend, join, like, namespace, norm, transform
 from flight_software.parameters import FlightParameters
 
 CONE_SIZE = 4
@@ -39,6 +39,8 @@ class SensorMessage:
     """The reference's acceleration, in its own axes [rad/s²]."""
     keep_out: Array = None
     """For each cone, its direction in N and its half angle [rad]. An angle of 0 turns it off."""
+    wheel_health: Array = field(default=None, kw_only=True)
+    """From the fault detection: 1 for each working wheel, and 0 for one that is isolated."""
 
     @cached_property
     def q_BR(self) -> Array:
@@ -64,6 +66,15 @@ class SensorMessage:
     def rate_error(self) -> Array:
         """The size of the rate error [rad/s], one value per episode."""
         return norm(self.omega_BR_B)[..., 0]
+
+
+def wheel_health(m: SensorMessage, parameters: FlightParameters) -> Array:
+    """The message's, or all 1 if it has none. Without fault detection it has no columns."""
+    if not parameters.wheel_faults:
+        return m.omega_BN_B[:, :0]
+    if m.wheel_health is None or not m.wheel_health.shape[1]:
+        return namespace(m.wheel_speeds).ones_like(m.wheel_speeds)
+    return m.wheel_health
 
 
 def resting_message(parameters: FlightParameters) -> SensorMessage:

@@ -289,6 +289,23 @@ class Dumping(_Group):
     """The time in which momentum across the field decays by a factor of e [s]."""
 
 
+class WheelFaults(_Group):
+    """What the detector of a dead wheel allows a working one."""
+
+    pending_commands: Count
+    """The most control periods from a command until the tachometer shows its start."""
+    speed_loop_time: Positive
+    """The time constant of the drives' speed loop, or the control period if they have none [s]."""
+    dry_friction: float
+    """The most torque that a wheel loses at any speed, as a fraction of its limit."""
+    viscous_friction: float
+    """The same for each unit of its speed [s/rad]."""
+    cross_coupling: float
+    """The error in a wheel's torque, as a fraction of the busiest wheel's."""
+    threshold: Positive
+    """The missing impulse, over the torque limit, at which a wheel counts as dead [s]."""
+
+
 class Observation(_Group):
     """What a policy's network is shown."""
 
@@ -336,11 +353,17 @@ class FlightParameters(_Group):
     dumping: Dumping | None
     observation: Observation
     rate_observer: RateObserver
+    wheel_faults: WheelFaults | None = None
 
     @property
     def has_avionics(self) -> bool:
         """Whether anything runs beside the controller."""
-        return bool(self.tracker or self.dumping)
+        return bool(self.tracker or self.dumping or self.wheel_faults)
+
+    @property
+    def watched_wheels(self) -> int:
+        """How many wheels have their health reported: all with fault detection, and else none."""
+        return self.actuators.wheel_count * bool(self.wheel_faults)
 
     @property
     def cone_count(self) -> int:

@@ -12,6 +12,7 @@ from flight_software.maths.subroutines import subroutine
 from flight_software.messages import SensorMessage
 from flight_software.monitor.monitor import MonitorState, SafetyMonitor
 from flight_software.navigation.attitude_filter import AttitudeFilter, AttitudeFilterState
+from flight_software.navigation.wheel_faults import WheelFaultDetector, WheelFaultState
 from flight_software.parameters import FlightParameters
 
 
@@ -21,17 +22,22 @@ class AvionicsState(NamedTuple):
     dipole: Array
     """The magnetorquers' command, in body axes [A·m²]."""
     filter: AttitudeFilterState
+    wheels: WheelFaultState
 
 
 class Avionics:
-    """The attitude filter and momentum dumping, where the spacecraft has them."""
+    """The attitude filter, momentum dumping and wheel fault detection, where there are any."""
 
     def __init__(self, parameters: FlightParameters) -> None:
         self.filter = AttitudeFilter(parameters) if parameters.tracker else None
         self._dumper = MomentumDumper(parameters) if parameters.dumping else None
         self.dumps = self._dumper is not None
+        self.wheels = WheelFaultDetector(parameters) if parameters.wheel_faults else None
         self.layout = Layout(
-            AvionicsState, dipole=3 * self.dumps, filter=self.filter.layout if self.filter else 0
+            AvionicsState,
+            dipole=3 * self.dumps,
+            filter=self.filter.layout if self.filter else 0,
+            wheels=self.wheels.layout if self.wheels else 0,
         )
 
     def update(
@@ -47,7 +53,18 @@ class Avionics:
         return AvionicsState(
             self._dumper.update(gyro, speeds, field) if self._dumper else state.dipole,
             self.filter.update(q_BN, gyro, is_valid, state.filter) if self.filter else state.filter,
+            self.wheels.update(speeds, state.wheels) if self.wheels else state.wheels,
         )
+
+    def wheel_health(self, state: AvionicsState) -> Array:
+        """1 for each working wheel and 0 for a dead one; no columns without fault detection."""
+        return 1 - state.wheels.is_isolated if self.wheels else empty(state.dipole)
+
+    def command(self, torque: Array, state: AvionicsState) -> AvionicsState:
+        """The state once a body torque [N·m], which is within limits, is sent to the wheels."""
+        if not self.wheels:
+            return state
+        return state._replace(wheels=self.wheels.command(torque, state.wheels))
 
     def filtered(self, q_BN: Array, gyro: Array, state: AvionicsState) -> tuple[Array, Array]:
         """The attitude and rate for a controller, given the state that these readings led to."""
@@ -77,6 +94,8 @@ class Telemetry(NamedTuple):
     """The estimated steady disturbance torque [N·m]."""
     monitor_mode: Array
     """0 trusted, 1 on probation, 2 and 3 the same with bad input, 4 suspended, 5 retired."""
+    wheel_health: Array
+    """1 for each working wheel, and 0 for one that was found dead and is commanded no more."""
 
 
 class FlightSoftware:
@@ -109,14 +128,22 @@ class FlightSoftware:
             m.q_BN, m.omega_BN_B, tracker_valid, m.wheel_speeds, magnetic_field, state.avionics
         )
         q_BN, omega = self.avionics.filtered(m.q_BN, m.omega_BN_B, avionics)
-        m = dataclasses.replace(m, q_BN=q_BN, omega_BN_B=omega)
+        health, monitor = self.avionics.wheel_health(avionics), state.monitor
+        m = dataclasses.replace(m, q_BN=q_BN, omega_BN_B=omega, wheel_health=health)
         wanted, controller = self.controller.step(m, state.controller)
-        if not self.monitor:
-            return self._limits.limit(wanted), state._replace(
-                avionics=avionics, controller=controller
-            )
-        torque, controller, monitor = self.monitor.guard(m, wanted, controller, state.monitor)
+        if self.monitor:
+            torque, controller, monitor = self.monitor.guard(m, wanted, controller, monitor)
+        else:
+            torque = self._limits.limit(wanted, health)
+        avionics = self.avionics.command(torque, avionics)
         return torque, FlightState(monitor, avionics, controller, state.unused)
+
+    def wheel_outputs(self, state: FlightState) -> dict[str, Array]:
+        """After a step, where it commands each wheel itself: their torques [N·m] and health."""
+        if not self.avionics.wheels:
+            return {}
+        health = self.avionics.wheel_health(state.avionics)
+        return {"wheel_torques": state.avionics.wheels.wheel_torques, "wheel_health": health}
 
     @subroutine("telemetry")
     def telemetry(self, state: FlightState) -> Telemetry:
@@ -129,5 +156,6 @@ class FlightSoftware:
             # The controller sees the rate less this bias, and estimates only what is left of it.
             found["gyro_bias"] = own.bias + found.get("gyro_bias", 0.0)
             found.setdefault("rate", own.gyro - own.bias)
+        found["wheel_health"] = self.avionics.wheel_health(state.avionics)
         nothing = empty(state.avionics.dipole)
         return Telemetry(*(found.get(name, nothing) for name in Telemetry._fields))

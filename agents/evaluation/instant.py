@@ -38,7 +38,7 @@ def command(
     wanted, state = controller(measured, state)
     wanted = like(wanted, truth.q_BN)
     with np.errstate(invalid="ignore"):  # the caller reports a torque that is not finite
-        return wanted, Instant(truth, measured, limits.limit(wanted), state)
+        return wanted, Instant(truth, measured, limits.limit(wanted, measured.wheel_health), state)
 
 
 def torque_error(step: int, row: int) -> ControllerFault:

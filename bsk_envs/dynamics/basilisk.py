@@ -19,7 +19,7 @@ from bsk_envs.scenario.hardware import Hardware
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.support.errors import SimulationError
 from flight_software.maths import attitude
-from flight_software.maths.arrays import Array, Floats, dot, join, like, namespace, norm, transform
+from flight_software.maths.arrays import Array, Floats, dot, join, like, norm, transform
 
 # Basilisk's clock loses nanoseconds past 2^53, so an old simulation is rebuilt at its next reset.
 _LONGEST_LIFE_NS = 2**48
@@ -41,7 +41,7 @@ class BasiliskDynamics:
     def __init__(self, scenario: Scenario, size: int) -> None:
         self._scenario = built = scenario.as_built
         self.simulations = [Simulation(built) for _ in range(size)]
-        self._allocations = [TorqueSpreader(scenario, failed).matrix() for failed in (False, True)]
+        self._motors = TorqueSpreader(scenario, failed=False).matrix()
         self._layout = state_layout(built.spacecraft)
         self.state = np.zeros((size, self._layout.size))
         self._to_state = Subprogram(self._with_quaternion)
@@ -54,9 +54,8 @@ class BasiliskDynamics:
                 self.simulations[row] = Simulation(self._scenario)
             self.simulations[row].restart(start, index)
 
-    def allocate(self, torque: Array, failed: Array) -> Array:
-        whole, spared = (transform(torque, each) for each in self._allocations)
-        return namespace(torque).where(failed[:, None], spared, whole)
+    def allocate(self, torque: Array, failed: Array = None) -> Array:
+        return transform(torque, self._motors)
 
     def surround(self, situation: Array, dipole: Array) -> None:
         scenario = self._scenario

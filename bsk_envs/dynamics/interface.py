@@ -3,9 +3,6 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-from numpy.typing import NDArray
-
 from bsk_envs.maths.draws import Rows
 from bsk_envs.scenario.hardware import Hardware
 from flight_software.maths.arrays import Array, Floats
@@ -36,8 +33,11 @@ class Dynamics(Protocol):
     def reset(self, rows: Rows, start: Start) -> None:
         """Start new episodes in `rows`."""
 
-    def allocate(self, torque: Array, failed: NDArray[np.bool_]) -> Array:
-        """Motor torques for a body torque [N·m], sparing the failing wheel in `failed` rows."""
+    def allocate(self, torque: Array, failed: Array = None) -> Array:
+        """Motor torques over all the drawing's wheels, for a body torque [N·m].
+
+        `failed` is not read: only the flight software spares a dead wheel.
+        """
 
     def surround(self, situation: Array, dipole: Array) -> None:
         """In orbit, before each period: its `SITUATION`, and the body's dipole [A·m²]."""

@@ -5,7 +5,6 @@ from functools import lru_cache
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import NDArray
 
 from bsk_envs.dynamics.equations import ORBIT, Equations
 from bsk_envs.dynamics.interface import Span, Start
@@ -92,7 +91,6 @@ class TwinDynamics:
     def __init__(self, scenario: Scenario, size: int, refinement: int = 1) -> None:
         require_modelled(scenario)
         built, varied = scenario.as_built, varied_parts(scenario)
-        spacecraft, failure = scenario.spacecraft, built.actuators.failure
         self._equations = Equations(built.spacecraft, *varied)
         self._layout = self._equations.layout
         self._has_tide = scenario.environment.gravity_gradient
@@ -103,8 +101,7 @@ class TwinDynamics:
         self._longest_step = twin_step(scenario) / refinement
         self._period = scenario.timing.control_period
         self._is_coarse = scenario.envelope.sizes == "mixed"
-        self._motors = Allocation(spacecraft).motors
-        self._motors_on_failure = Allocation(spacecraft, failure.wheel).motors if failure else None
+        self._motors = Allocation(scenario.spacecraft).motors
 
     def reset(self, rows: Rows, start: Start) -> None:
         self.state = self.state.copy(order="F")
@@ -113,12 +110,8 @@ class TwinDynamics:
             start.inertia, start.wheel_losses, start.hardware
         )
 
-    def allocate(self, torque: Array, failed: NDArray[np.bool_]) -> Array:
-        motor_torques = transform(torque, self._motors)
-        if self._motors_on_failure is None:
-            return motor_torques
-        change = transform(torque, self._motors_on_failure - self._motors)
-        return motor_torques + like(failed[:, None], torque) * change
+    def allocate(self, torque: Array, failed: Array = None) -> Array:
+        return transform(torque, self._motors)
 
     def surround(self, situation: Array, dipole: Array) -> None:
         if self.orbit.shape[1]:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from bsk_envs.scenario.inertia import moment_bounds
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.scales import Scales
-from bsk_envs.scenario.service import active_sizes, full_sizes
+from bsk_envs.scenario.service import active_sizes, full_sizes, least_torques
 from flight_software.maths.arrays import Floats
 
 _LEAST_MARGIN = math.radians(0.5)
@@ -51,6 +51,7 @@ def start_clearance(scenario: Scenario) -> float:
 
 def stopping_turn(scenario: Scenario, rate: ArrayLike) -> Floats:
     """The angle [rad] within which the filter can surely stop a body at this rate [rad/s]."""
-    heaviest = moment_bounds(scenario, active_sizes(scenario)["inertia"])[1].max()
-    braking = _TUMBLE_TORQUE * Scales.of(scenario).torque.min() / heaviest
+    sizes = active_sizes(scenario)
+    heaviest = moment_bounds(scenario, sizes["inertia"])[1].max()
+    braking = _TUMBLE_TORQUE * least_torques(scenario, sizes).min() / heaviest
     return np.multiply(rate, reaction_time(scenario)) + np.square(rate) / (2 * braking)

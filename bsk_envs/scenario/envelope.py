@@ -27,6 +27,7 @@ Effect = Literal[
     "wheel-torque",
     "gyro-scale",
     "gyro-alignment",
+    "wheel-failure",
 ]
 EFFECTS: tuple[Effect, ...] = get_args(Effect)
 NARROW_EFFECTS = EFFECTS[: EFFECTS.index("goals") + 1]

@@ -39,6 +39,7 @@ from bsk_envs.scenario.task import (
     Timing,
     is_multiple,
 )
+from flight_software.control.allocation import spare_wheels
 
 MAX_LATENCY_STEPS = 20
 MAX_ATTITUDE_STEPS = 200
@@ -134,6 +135,19 @@ class Gains(Table):
     steering: SteeringGains | None = None
 
 
+def _require_spare_wheels(spacecraft: Spacecraft) -> None:
+    if (count := len(spacecraft.wheels)) < 4:
+        raise ValueError(
+            f"requirements.wheel_failure: needs four wheels or more, so that three are left to "
+            f"span the axes, and there are {count}"
+        )
+    if needed := sorted(set(range(count)) - set(spare_wheels(spacecraft.wheel_axes))):
+        raise ValueError(
+            f"requirements.wheel_failure: without wheel {needed[0]}, counted from 0, the others do "
+            "not span three axes. Skew the spare wheel so that it can stand in for each"
+        )
+
+
 class Scenario(Table):
     """Spacecraft, task, timing, randomisation, sensors and environment."""
 
@@ -215,12 +229,13 @@ class Scenario(Table):
                 f"timing.integration_step: must be at most {np.pi / fastest:.2g} s with wheel "
                 "imbalance, or the wheels' vibration aliases into a torque that is not there"
             )
+        if self.requirements.wheel_failure:
+            _require_spare_wheels(self.spacecraft)
         if failure is None:
             return self
         if failure.wheel >= len(wheels):
             raise ValueError(f"actuators.failure.wheel: must be from 0 to {len(wheels) - 1}")
-        rest = np.delete(self.spacecraft.wheel_axes, failure.wheel, axis=0)
-        if np.linalg.matrix_rank(rest, tol=0.05) < 3:
+        if failure.wheel not in spare_wheels(self.spacecraft.wheel_axes):
             raise ValueError("actuators.failure: the other wheels do not span three axes")
         return self
 
@@ -287,6 +302,11 @@ class Scenario(Table):
         is_slow = table.attitude_period > self.timing.control_period * (1 + 1e-9)
         is_old = table.attitude_latency > table.latency
         return bool(table.tracker or is_slow or is_old) and not self.reference.is_rate
+
+    @property
+    def has_wheel_fault_detection(self) -> bool:
+        """Whether the drawing requires that a dead wheel be survived, or states that one dies."""
+        return self.requirements.wheel_failure or bool(self.actuators.failure)
 
     @property
     def is_magnetic(self) -> bool:

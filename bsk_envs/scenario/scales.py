@@ -43,15 +43,22 @@ class Scales:
         return known
 
     @classmethod
-    def _worked_out(cls, scenario: Scenario) -> "Scales":
+    def without_each_wheel(cls, scenario: Scenario) -> list["Scales"]:
+        """The same with each wheel dead in turn."""
+        return [cls._worked_out(scenario, k) for k in range(len(scenario.spacecraft.wheels))]
+
+    @classmethod
+    def _worked_out(cls, scenario: Scenario, dead_wheel: int | None = None) -> "Scales":
         spacecraft = scenario.spacecraft
-        torque = TorqueLimits(spacecraft).per_axis
+        torque, allocation = TorqueLimits(spacecraft).per_axis, Allocation(spacecraft, dead_wheel)
+        if dead_wheel is not None:
+            torque = np.minimum(torque, 1 / np.abs(allocation.loading).max(axis=1))
         low, high, axes = moment_bounds(scenario)
         inertia = axes**2 @ (low + high) / 2
         lightest = axes**2 @ low - np.diag(spacecraft.moving_inertia)
         top_rate = np.full(3, np.inf)
         if spacecraft.wheels:
-            top_rate = 1 / np.abs(Allocation(spacecraft).filling).max(axis=1) / inertia
+            top_rate = 1 / np.abs(allocation.filling).max(axis=1) / inertia
         acceleration = torque / inertia
         peak = np.minimum(np.sqrt(math.pi * acceleration), top_rate)
         lightest = np.maximum(lightest, 0.01 * inertia)

@@ -35,6 +35,7 @@ DESCRIPTIONS: dict[str, str] = {
     "wheel-torque": "an error in the wheels' torque",
     "gyro-scale": "an error in the gyro's scale",
     "gyro-alignment": "a misaligned gyro",
+    "wheel-failure": "a dead wheel",
     TOGETHER: "all effects together",
 }
 """Each condition, as a sentence would name it."""
@@ -92,6 +93,7 @@ def full_sizes(scenario: Scenario) -> dict[Effect, float]:
         "wheel-torque": table.wheel_torque * has_wheels,
         "gyro-scale": table.gyro_scale,
         "gyro-alignment": table.gyro_alignment,
+        "wheel-failure": float(required.wheel_failure),
     }
 
 
@@ -140,7 +142,7 @@ def episode_steps(scenario: Scenario) -> int:
 def alone(scenario: Scenario, effect: Effect, size: float | None = None) -> Scenario:
     """The scenario under one effect, at its full size or at `size` in SI."""
     changes: dict[str, object] = {"envelope.active": [effect], "envelope.sizes": "full"}
-    if size is not None:
+    if size is not None and effect != "wheel-failure":
         changes[f"envelope.{effect.replace('-', '_')}"] = round(size) if effect == "goals" else size
     return with_extra_time(scenario.with_overrides(changes))
 
@@ -174,7 +176,7 @@ def stored_momenta(scenario: Scenario, share: float) -> Floats:
 
 
 def extra_time(scenario: Scenario, sizes: dict[Effect, float]) -> float:
-    """The time [s] that momentum and a tumble of these sizes add to a half turn.
+    """The time [s] that momentum, a tumble and a dead wheel of these sizes add to a half turn.
 
     Turning a momentum H through an angle θ takes H θ over the torque, however light the body.
     """
@@ -183,12 +185,23 @@ def extra_time(scenario: Scenario, sizes: dict[Effect, float]) -> float:
         speeds = stored_momenta(scenario, sizes["momentum"])[0]
         stored = float(np.linalg.norm(speeds @ scenario.spacecraft.wheel_momenta))
     spin = sizes["tumble"] * scales.inertia.max()
-    return math.pi * float(stored + spin) / float(scales.torque.min())
+    slower = 0.0
+    if sizes["wheel-failure"] and not scenario.reference.is_rate:
+        longest = max(half_turn_time(scenario, x) for x in Scales.without_each_wheel(scenario))
+        slower = longest - half_turn_time(scenario)
+    return slower + math.pi * float(stored + spin) / float(least_torques(scenario, sizes).min())
 
 
-def half_turn_time(scenario: Scenario) -> float:
+def least_torques(scenario: Scenario, sizes: dict[Effect, float]) -> Floats:
+    """The torque limit about each axis [N·m], with the worst wheel dead if the sizes have that."""
+    if not sizes["wheel-failure"]:
+        return Scales.of(scenario).torque
+    return np.min([each.torque for each in Scales.without_each_wheel(scenario)], axis=0)
+
+
+def half_turn_time(scenario: Scenario, scales: Scales | None = None) -> float:
     """About the least time [s] of a half turn from rest, within any rate limit and cones."""
-    scales, limit = Scales.of(scenario), scenario.task.rate_limit or math.inf
+    scales, limit = scales or Scales.of(scenario), scenario.task.rate_limit or math.inf
     acceleration = float(scales.acceleration.min())
     peak = min(limit, math.sqrt(math.pi * acceleration))
     time = max(scales.slew_time, math.pi / peak + peak / acceleration)
@@ -246,7 +259,10 @@ def with_extra_time(scenario: Scenario) -> Scenario:
     if scenario.reference.is_rate:
         scenario = scenario.with_overrides({"reference.varied": True})
         # Every axis may have to change by the largest rate, and all may share the same wheels.
-        changing = scenario.reference.largest_rate * (1 / Scales.of(scenario).acceleration).sum()
+        accelerations = (
+            least_torques(scenario, active_sizes(scenario)) / Scales.of(scenario).inertia
+        )
+        changing = scenario.reference.largest_rate * (1 / accelerations).sum()
         extra = max(extra, commands[-1].time + changing + extra - timing.duration)
     steps = timing.steps + math.ceil(extra / timing.control_period)
     if steps * goal_count(scenario) > MAX_EPISODE_STEPS:

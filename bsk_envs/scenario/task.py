@@ -232,6 +232,9 @@ class Requirements(Table):
     """The perturbations under each of which the requirements must also hold."""
     envelope: bool = True
     """Whether the requirements must also hold across the envelope."""
+    wheel_failure: bool = False
+    """Whether they must hold with any one wheel dead. The flight software then finds and isolates
+    such a wheel, and commands each motor itself."""
     gain_margin_db: units.Amount = 6.0
     """The least gain margin of the loop [dB]."""
     delay_margin: units.Time | None = None

@@ -122,9 +122,12 @@ class WheelDrives:
         self.set_speed[rows] = wheel_speeds
 
     def respond(
-        self, wanted: Array, wheel_speeds: Array, failed: NDArray[np.bool_], duration: Span
+        self, wanted: Array, wheel_speeds: Array, failed: NDArray[np.bool_] | None, duration: Span
     ) -> Array:
-        """The mean motor torques [N·m] over the next `duration` s."""
+        """The mean motor torques [N·m] over the next `duration` s.
+
+        The wheel of `actuators.failure` gives none in any `failed` rows.
+        """
         duration = duration if isinstance(duration, int | float) else duration[:, None]
         if self._table.command == "speed":
             inertia = like(self._inertia, wanted)
@@ -136,7 +139,7 @@ class WheelDrives:
         if self._torque_error:
             gains = like(per_episode(self._gains.copy, wanted), wanted)
             wanted = gains * _clip(wanted, self._max_torque)
-        if self._table.failure:
+        if self._table.failure and failed is not None:
             wanted = wanted * (1 - like(failed[:, None], wanted) * like(self._fails, wanted))
         return wanted
 

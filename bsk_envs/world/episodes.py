@@ -25,7 +25,8 @@ from bsk_envs.world.measurement import Measurement
 from bsk_envs.world.onboard import Onboard
 from bsk_envs.world.scene import Scene
 from bsk_envs.world.sensors import Sensors
-from flight_software.maths.arrays import Array, Floats, as_numpy, like, transform, within
+from bsk_envs.world.wheel_faults import WheelFailures, wheel_manager
+from flight_software.maths.arrays import Array, Floats, as_numpy, join, like, transform, within
 from flight_software.parameters import FlightParameters
 
 Views = tuple[Measurement, Measurement]
@@ -73,18 +74,25 @@ class World:
         is_limited = scenario.margin_test or built.spacecraft is not scenario.spacecraft
         self._ideal_limit = built.spacecraft.max_torque if is_limited else None
         self._service = active_sizes(scenario)
-        delay = self._service["delay"]
-        self._commands = DelayLine(scenario, built.actuators.latency, size, 3, delay)
+        self._manage_wheels(None)
         self._readings = DelayLine(scenario, built.sensors.latency, size, self._layout.size)
         self._period = scenario.timing.control_period
         self._end = round(self._period * 1e9)
-        failure = built.actuators.failure
-        self._failure_time = failure.time - 1e-9 if failure else np.inf
+        self.failures = WheelFailures(scenario, size)
 
     def equip(self, parameters: FlightParameters | None) -> None:
         """Run the avionics with a controller's own parameters, if it has any. Then `reset`."""
         if parameters and self.has_avionics:
             self._onboard = Onboard(self.scenario, len(self.steps), parameters)
+        if parameters:
+            self._manage_wheels(parameters)
+
+    def _manage_wheels(self, parameters: FlightParameters | None) -> None:
+        size, latency = len(self.steps), self._built.actuators.latency
+        self._manager = wheel_manager(self.scenario, size, parameters)
+        # A command that is on its way keeps the allocation with which it was sent.
+        width = 3 + len(self._built.spacecraft.wheels) * bool(self._manager)
+        self._commands = DelayLine(self.scenario, latency, size, width, self._service["delay"])
 
     def reset(self, draws: Draws, rows: Rows = ALL) -> Views:
         """Start the episodes of `draws` in `rows`, and return the views of those rows."""
@@ -125,6 +133,10 @@ class World:
         self.sensors.attitude.reset(rows, draws, parts.q_BN)
         self._commands.reset(rows, draws, 0.0)
         self._readings.reset(rows, draws, state)
+        self.failures.reset(rows, draws)
+        if self._manager:
+            speeds = self.sensors.read_speeds(rows, parts.wheel_speeds, draws, self.steps[rows])
+            self._manager.reset(rows, speeds)
         begun = self.dynamics.state[rows]
         return self._views(rows, begun, begun, aims)
 
@@ -137,21 +149,24 @@ class World:
 
     def advance(self, torque: Array) -> None:
         """The first half of `step`: fly the period."""
+        if self._manager:
+            torque = self._manager.command(torque)
         torque = self._loop_change.apply(torque, self.steps)
         if self._ideal_limit:
             torque = within(torque, np.negative(self._ideal_limit), self._ideal_limit)
         torque = self._torque_errors.distort(torque, self._draws, self.steps)
         omega = self.dynamics.state[:, self._rate]
         outside = self._torque_errors.outside(np.multiply(self.steps, self._period), omega)
-        failed = per_step(lambda _, at: at * self._period >= self._failure_time, self.steps, torque)
+        working = self.failures.working(self.steps, torque)
         dipole = self._onboard.commit() if self._onboard else None
         if self._onboard and self.scenario.is_in_orbit:
             self.dynamics.surround(self._onboard.situation, dipole)
-        self._commands.push(torque)
+        command = join(torque, self._manager.is_isolated(torque)) if self._manager else torque
+        self._commands.push(command)
         attitude, columns = self.sensors.attitude, self._sensed[0]
         sampled = [self._end - line.nanoseconds for line in (self._readings, attitude.line)]
         for begin, end in pairwise(sorted({0, *sampled, self._end})):
-            self._fly_between(begin, end, torque, outside, failed)
+            self._fly_between(begin, end, command, outside, working)
             if end == sampled[0]:
                 self._readings.push(self.dynamics.state)
             if end == sampled[1]:
@@ -159,6 +174,9 @@ class World:
         self.sensors.drift(self._draws, self.steps)
         self.steps += 1
         attitude.arrive(self.dynamics.state[:, columns], self.steps)
+        if self._manager:
+            speeds = self._readings.late(self.dynamics.state)[:, self._wheels]
+            self._manager.observe(self.sensors.read_speeds(ALL, speeds, self._draws, self.steps))
 
     def views(self) -> Views:
         """The second half of `step`: the truth and the measurement as they now are."""
@@ -173,7 +191,7 @@ class World:
         """All that one step hands to the next, beginning with the spacecraft's state."""
         drives, pending = self._drives, [each for line in self._lines for each in line.past]
         pending += [self.sensors.attitude.q_BN] if self.sensors.attitude.is_active else []
-        pending += [self._onboard.state] if self._onboard else []
+        pending += [each.state for each in (self._manager, self._onboard) if each]
         return [
             self.dynamics.state,
             self.sensors.gyro_bias,
@@ -188,6 +206,8 @@ class World:
         self.dynamics.state, self.sensors.gyro_bias, drives.torque, drives.set_speed, *past = arrays
         if self._onboard:
             self._onboard.state = past.pop()
+        if self._manager:
+            self._manager.state = past.pop()
         if self.sensors.attitude.is_active:
             self.sensors.attitude.q_BN = past.pop()
         for line in self._lines:
@@ -210,36 +230,43 @@ class World:
             self._onboard.pending = arrays[count:]
 
     def _fly_between(
-        self, begin: int, end: int, torque: Array, outside: Array, failed: np.ndarray
+        self, begin: int, end: int, command: Array, outside: Array, working: Array
     ) -> None:
         """Fly a part of the period [ns]: on the older command until the newer one arrives."""
         if self._service["delay"]:
-            arrival = per_episode(lambda: np.clip(self._commands.parts, begin, end), torque)
+            arrival = per_episode(lambda: np.clip(self._commands.parts, begin, end), command)
         else:
             arrival = min(max(self._commands.nanoseconds, begin), end)
         for age, span in ((1, arrival - begin), (0, end - arrival)):
             if not isinstance(span, int) or span:
-                self._advance(self._commands.late(torque, age), outside, failed, span / 1e9)
+                self._advance(self._commands.late(command, age), outside, working, span / 1e9)
 
     def _in_service(self, effect: Effect, draws: Draws) -> Floats:
         """A column with each episode's size of one of the envelope's effects."""
         return self._service[effect] * episode_share(self.scenario, effect, draws)
 
-    def _advance(self, torque: Array, outside: Array, failed: np.ndarray, duration: Span) -> None:
+    def _advance(self, command: Array, outside: Array, working: Array, duration: Span) -> None:
+        torque, is_isolated = command[:, :3], command[:, 3:]
         if not self.scenario.spacecraft.wheels:
             self.dynamics.advance(torque[:, :0], torque + outside, duration)
             return
-        wanted = self.dynamics.allocate(torque, failed)
+        wanted = self.dynamics.allocate(torque)
+        if self._manager:
+            wanted = self._manager.allocation.reallocated(wanted, 1 - is_isolated)
         speeds = self.dynamics.state[:, self._wheels]
-        motor_torques = self._drives.respond(wanted, speeds, failed, duration)
+        motor_torques = self._drives.respond(wanted, speeds, None, duration)
+        if working is not None:
+            motor_torques = working * motor_torques
         self.dynamics.advance(motor_torques, outside, duration)
 
     def _views(self, rows: Rows, state: Array, sensed: Array, aims: Sequence[Array]) -> Views:
         q_RN, omega_RN_R, *others = [like(values, state) for values in aims]
+        health = 1 - self._manager.is_isolated(state)[rows] if self._manager else None
 
         def view(q_BN: Array, omega: Array, speeds: Array, modal_state: Array) -> Measurement:
             goal = q_BN if self.scenario.reference.is_rate else q_RN
-            return Measurement(q_BN, omega, goal, omega_RN_R, speeds, modal_state, *others)
+            parts = q_BN, omega, goal, omega_RN_R, speeds, modal_state, *others
+            return Measurement(*parts, wheel_health=health)
 
         truth = view(*self._split(state))
         is_exact = self.sensors.are_ideal and sensed is state and self._known_modes is None

@@ -18,7 +18,7 @@ from flight_software.messages import SensorMessage
 READINGS = Layout(q_BN=4, omega_BN_B=3, tracker_valid=1)
 
 
-@dataclass
+@dataclass(init=False)
 class Measurement(SensorMessage):
     """A batch of states and references in SI, true or as the sensors give them.
 
@@ -44,14 +44,29 @@ class Measurement(SensorMessage):
         "orbit",
         "readings",
         "magnetic_field",
+        "wheel_health",
     )
 
-    def __post_init__(self) -> None:
-        if self.magnetic_field is None:
-            nothing = self.q_BN[..., :0]
-            for name in self.FIELDS[-4:]:
-                if getattr(self, name) is None:
-                    setattr(self, name, nothing)
+    def __init__(
+        self,
+        q_BN: Array,
+        omega_BN_B: Array,
+        q_RN: Array,
+        omega_RN_R: Array,
+        wheel_speeds: Array,
+        modal_state: Array,
+        domega_RN_R: Array,
+        keep_out: Array = None,
+        orbit: Array = None,
+        readings: Array = None,
+        magnetic_field: Array = None,
+        wheel_health: Array = None,
+    ) -> None:
+        """The arguments are in the order of `FIELDS`. One that is left out has no columns."""
+        super().__init__(q_BN, omega_BN_B, q_RN, omega_RN_R, wheel_speeds, modal_state, domega_RN_R)
+        others = keep_out, orbit, readings, magnetic_field, wheel_health
+        for name, value in zip(self.FIELDS[-len(others) :], others, strict=True):
+            setattr(self, name, q_BN[..., :0] if value is None else value)
 
     @classmethod
     def at_rest(cls, spacecraft: Spacecraft | Scenario, size: int = 1) -> "Measurement":
@@ -66,6 +81,8 @@ class Measurement(SensorMessage):
             rest.orbit = np.zeros((size, SITUATION.size * spacecraft.is_in_orbit))
             rest.readings = np.zeros((size, READINGS.size * spacecraft.has_attitude_filter))
             rest.magnetic_field = np.zeros((size, 3 * bool(spacecraft.magnetorquers)))
+            watched = len(craft.wheels) * spacecraft.has_wheel_fault_detection
+            rest.wheel_health = np.ones((size, watched))
         rest.q_BN[:, 0] = rest.q_RN[:, 0] = 1
         return rest
 

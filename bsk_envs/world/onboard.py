@@ -48,12 +48,13 @@ def _in_use(scenario: Scenario, own: FlightParameters | None) -> FlightParameter
     """A controller's own parameters, for those of the avionics that this spacecraft can run.
 
     The drawing's stand in for dumping that it lacks, and for a filter where a tracker goes blind.
+    The wheels' fault detection is the `WheelManager`'s.
     """
     drawn = flight_parameters(scenario)
     own, is_blinded = own or drawn, bool(scenario.sensors.tracker)
     tracker = drawn.tracker and (own.tracker or (drawn.tracker if is_blinded else None))
     dumping = drawn.dumping and (own.dumping or drawn.dumping)
-    return own.model_copy(update={"tracker": tracker, "dumping": dumping})
+    return own.model_copy(update={"tracker": tracker, "dumping": dumping, "wheel_faults": None})
 
 
 class Onboard:

@@ -97,11 +97,6 @@ class Sensors:
             phase = 2 * np.pi * table.gyro_ripple_frequency * self._period * steps[:, None]
             return 1 + table.gyro_ripple * np.sin(phase)
 
-        def spikes(some: Rows, steps: NDArray[np.int64]) -> Floats:
-            chance = draws.take(some).uniform("spike", parts[2].shape[1], steps)
-            half = table.wheel_spike_probability / 2
-            return table.wheel_spike_size * ((chance < half) * 1.0 - (chance > 1 - half))
-
         def tracker_noise(some: Rows, steps: NDArray[np.int64]) -> Floats:
             return draws.take(some).normal("tracker", 3, self.attitude.arrivals(rows, some, steps))
 
@@ -121,10 +116,24 @@ class Sensors:
             omega = omega + like(self.gyro_bias[rows], omega)
         if self._gyro_is_noisy:
             omega = omega + own(self._gyro_noise) * white_noise("gyro-noise", draws, steps, omega)
-        if self._has_spikes:
-            speeds = speeds + own(self._strength) * like(per_step(spikes, steps, omega), omega)
         omega = _rounded(omega, table.gyro_resolution)
-        return q_BN, omega, _rounded(speeds, table.wheel_speed_resolution)
+        return q_BN, omega, self.read_speeds(rows, speeds, draws, steps)
+
+    def read_speeds(
+        self, rows: Rows, speeds: Array, draws: Draws, steps: NDArray[np.int64]
+    ) -> Array:
+        """Measure the wheel speeds alone. One step always gives the same reading."""
+        table, count = self._table, speeds.shape[1]
+
+        def spikes(some: Rows, steps: NDArray[np.int64]) -> Floats:
+            chance = draws.take(some).uniform("spike", count, steps)
+            half = table.wheel_spike_probability / 2
+            return table.wheel_spike_size * ((chance < half) * 1.0 - (chance > 1 - half))
+
+        if self._has_spikes:
+            strength = like(per_episode(lambda: self._strength[rows], speeds), speeds)
+            speeds = speeds + strength * like(per_step(spikes, steps, speeds), speeds)
+        return _rounded(speeds, table.wheel_speed_resolution)
 
 
 def _rounded(values: Array, step: float) -> Array:

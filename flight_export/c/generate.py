@@ -17,7 +17,7 @@ from flight_export.c.software import written
 from flight_export.c.toolchain import is_prefix
 from flight_export.compat.graph_c import graph_code
 from flight_export.onnx_controller import OnnxController
-from flight_export.onnx_export import program_of
+from flight_export.onnx_export import program_of, require_translatable
 from flight_export.program import Program
 from flight_export.signals import input_doc, usual_inputs
 
@@ -72,6 +72,8 @@ def template_values(
 ) -> dict[str, object]:
     """What the templates are filled with. Without its `program`, the graph itself is translated."""
     require_name(name)
+    if program is None:
+        require_translatable(policy)
     runtime, widths = policy.policy, input_widths(policy)
     dipole = int(runtime.metadata.get("dipole_in_state", 0)) if policy.avionics.dumps else None
     return {
@@ -84,6 +86,7 @@ def template_values(
         "input_doc": input_doc,
         "dipole": dipole,
         "has_status": "status" in runtime.outputs,
+        "commands_wheels": "wheel_torques" in runtime.outputs,
         "boresights": [cone.axis for cone in policy.scenario.keep_out],
         "wheel_axes": policy.scenario.spacecraft.wheel_axes.tolist(),
         "program": program,

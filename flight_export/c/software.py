@@ -53,11 +53,20 @@ def written(program: Program, name: str, widths: Mapping[str, int]) -> Software:
         )
         return wanted * like(INSIDE_THE_LIMIT, wanted), following
 
-    step.__wrapped__.__qualname__, step.__wrapped__.__module__ = "step", "control"  # type: ignore[attr-defined]
+    @subroutine("wheel_torques")
+    def wheel_torques(state: Any) -> Array:
+        """The last step's motor torques [N·m], scaled as its body torque is."""
+        sent = software.wheel_outputs(state)["wheel_torques"]
+        return sent * like(INSIDE_THE_LIMIT, sent)
+
+    for each in (step, wheel_torques):
+        each.__wrapped__.__qualname__, each.__wrapped__.__module__ = each.__name__, "control"  # type: ignore[attr-defined]
     roots = {"step": writer.function(step, inputs, state)}
     if values_of(program.software.telemetry(state)):
         roots["telemetry"] = writer.function(software.telemetry, state)
-    if program.parameters.actuators.wheel_count:
+    if program.software.wheel_outputs(state):
+        roots["wheel_torques"] = writer.function(wheel_torques, state)
+    elif program.parameters.actuators.wheel_count:
         roots["wheel_torques"] = writer.function(
             software.allocation.wheel_torques, writer.array(1, 3)
         )

@@ -7,7 +7,7 @@ from onnx import TensorProto, compose, helper, numpy_helper
 from bsk_envs.world.measurement import Measurement
 from flight_export.monitor import Monitored
 from flight_export.onnx_controller import PROGRAM_KEY, OnnxController
-from flight_export.onnx_export import require_match
+from flight_export.onnx_export import require_match, require_translatable
 from flight_export.tracing import SENSORS, trace
 from flight_software.maths.arrays import Array
 
@@ -17,6 +17,7 @@ def with_monitor(policy: OnnxController) -> bytes:
     model = onnx.load_from_string(policy.policy.path.read_bytes())
     if "status" in policy.policy.outputs:
         return model.SerializeToString()
+    require_translatable(policy)
     monitored, width = Monitored(policy, policy.scenario, policy.parameters), policy.state_size
     own, dumps = monitored.state_size - width, policy.avionics.dumps
 

@@ -6,6 +6,7 @@ from flight_software.maths.arrays import (
     Array,
     Floats,
     greater,
+    join,
     largest,
     like,
     namespace,
@@ -33,6 +34,10 @@ def spare_wheels(wheel_axes: Floats) -> list[int]:
     ]
 
 
+def _is_given(health: Array) -> bool:
+    return health is not None and bool(health.shape[1])
+
+
 def allocation_matrix(wheel_axes: Floats) -> Floats:
     """The least motor torques for a body torque, as `torque @ matrix`. They oppose it."""
     return -np.linalg.pinv(wheel_axes).astype(np.float64)
@@ -41,7 +46,10 @@ def allocation_matrix(wheel_axes: Floats) -> Floats:
 class Allocation:
     """The minimum-norm motor torques u = -G⁺ L for a body torque L, with the spin axes in G.
 
-    Each matrix is used as `torque @ matrix`. A failed wheel is given no torque.
+    Each matrix is used as `torque @ matrix`. The `failed_wheel` is given no torque.
+
+    In flight, `health` has a 1 for each working wheel, and at most one 0. With N = I - G⁺G, whose
+    columns give no body torque, the minimum-norm torques without wheel i are u - u_i N_i/N_ii.
     """
 
     def __init__(self, actuators: Actuators, failed_wheel: int | None = None) -> None:
@@ -61,23 +69,65 @@ class Allocation:
         """From a body torque to each actuator's fraction of its limit [1/(N·m)]."""
         self.unloading = np.linalg.pinv(self.loading).astype(float)
         """From each actuator's fraction of its limit back to the body torque [N·m]."""
+        self._wheels = actuators
+        self.can_spare = np.isin(np.arange(len(axes)), spare_wheels(axes)).astype(float)
+        """1 for each wheel without which the others span three axes."""
+        null = np.eye(len(axes)) + axes @ self.motors
+        self._handover = self.can_spare[:, None] * null / np.maximum(np.diag(null), 1e-12)[:, None]
+        """N_i/N_ii, a row for each wheel that can be spared."""
 
     @subroutine("wheel_torques")
-    def wheel_torques(self, torque: Array) -> Array:
+    def wheel_torques(self, torque: Array, health: Array = None) -> Array:
         """Each motor's torque on its rotor [N·m], for a torque on the body [N·m]."""
-        return transform(torque, self.motors)
+        motors = transform(torque, self.motors)
+        return self.reallocated(motors, health) if _is_given(health) else motors
+
+    def reallocated(self, motors: Array, health: Array) -> Array:
+        """Motor torques [N·m] with a dead wheel's part given to the others."""
+        return motors - transform((1 - health) * motors, self._handover)
+
+    def fractions(self, torque: Array, health: Array = None) -> Array:
+        """Each actuator's fraction of its limit, for a body torque [N·m]."""
+        if not _is_given(health):
+            return transform(torque, self.loading)
+        return self.wheel_torques(torque, health) / like(self._wheels.wheel_max_torque, torque)
+
+    def body_torque(self, fractions: Array, health: Array = None) -> Array:
+        """The reverse of `fractions` [N·m]."""
+        if not _is_given(health):
+            return transform(fractions, self.unloading)
+        motors = fractions * like(self._wheels.wheel_max_torque, fractions)
+        return -transform(motors, self._wheels.wheel_axes)
+
+    def speed_changes(self, impulse: Array, health: Array = None) -> Array:
+        """What an impulse on the body [N·m·s] adds to each wheel's speed [rad/s]."""
+        if not _is_given(health):
+            return transform(impulse, self.spin_up)
+        return self.wheel_torques(impulse, health) / like(self._wheels.wheel_inertia, impulse)
+
+    def filled(self, impulse: Array, health: Array = None) -> Array:
+        """The same as a fraction of each wheel's top speed."""
+        if not _is_given(health):
+            return transform(impulse, self.filling)
+        return self.speed_changes(impulse, health) / like(self._wheels.wheel_max_speed, impulse)
+
+    def _limited_fractions(self, torque: Array, health: Array) -> Array:
+        """With a wheel dead, the limits of the whole set still hold, as they bound every action."""
+        whole = self.fractions(torque)
+        return join(whole, self.fractions(torque, health)) if _is_given(health) else whole
 
     @subroutine("load")
-    def load(self, torque: Array) -> Array:
+    def load(self, torque: Array, health: Array = None) -> Array:
         """The busiest actuator's fraction of its limit, for a body torque [N·m]."""
-        return largest(namespace(torque).abs(transform(torque, self.loading)))
+        return largest(namespace(torque).abs(self._limited_fractions(torque, health)))
 
     @subroutine("limited")
-    def prioritised(self, torque: Array, priority: Array) -> Array:
+    def prioritised(self, torque: Array, priority: Array, health: Array = None) -> Array:
         """A torque within the limits [N·m]: `priority` first, and as much of the rest as fits."""
-        priority = priority / greater(self.load(priority) / _MOST_PRIORITY, 1.0)
+        priority = priority / greater(self.load(priority, health) / _MOST_PRIORITY, 1.0)
         rest = torque - priority
-        taken, wanted = transform(priority, self.loading), transform(rest, self.loading)
+        taken = self._limited_fractions(priority, health)
+        wanted = self._limited_fractions(rest, health)
         overload = largest(namespace(wanted).abs(wanted) / (1 - sign(wanted) * taken))
         return priority + rest / greater(overload, 1.0)
 
@@ -86,7 +136,8 @@ class TorqueLimits:
     """Converts between torques and actions, and brings either within the actuators' limits."""
 
     def __init__(self, actuators: Actuators) -> None:
-        loading, ideal = Allocation(actuators).loading, actuators.ideal_max_torque
+        self._allocation = Allocation(actuators)
+        loading, ideal = self._allocation.loading, actuators.ideal_max_torque
         self.per_axis = np.array(1 / np.abs(loading).max(axis=1) if ideal is None else ideal)
         """The most torque about each body axis alone [N·m]."""
         self._loading = loading * self.per_axis[:, None]
@@ -94,10 +145,12 @@ class TorqueLimits:
         self._is_skewed = bool(np.abs(self._loading).sum(axis=0).max() > 1 + 1e-9)
 
     @subroutine("limited")
-    def limit_action(self, action: Array) -> Array:
-        """Clip to [-1, 1], then shrink without turning until no skewed wheel is overloaded."""
+    def limit_action(self, action: Array, health: Array = None) -> Array:
+        """Clip to [-1, 1], then shrink without turning until no working wheel is overloaded."""
         xp = namespace(action)
         action = xp.clip(action, -1.0, 1.0)
+        if _is_given(health):
+            return action / greater(self._allocation.load(self.to_torque(action), health), 1.0)
         if not self._is_skewed:
             return action
         return action / xp.clip(largest(xp.abs(transform(action, self._loading))), 1.0, None)
@@ -110,6 +163,6 @@ class TorqueLimits:
         """The action of a body torque [N·m]."""
         return torque / like(self.per_axis, torque)
 
-    def limit(self, torque: Array) -> Array:
+    def limit(self, torque: Array, health: Array = None) -> Array:
         """A body torque [N·m] brought within limits."""
-        return self.to_torque(self.limit_action(self.to_action(torque)))
+        return self.to_torque(self.limit_action(self.to_action(torque), health))

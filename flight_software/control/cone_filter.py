@@ -22,7 +22,9 @@ from flight_software.maths.arrays import (
     largest,
     lesser,
     like,
+    namespace,
     norm,
+    transform,
     within,
 )
 from flight_software.maths.subroutines import subroutine
@@ -113,6 +115,9 @@ class ConeFilter:
         self._may_be_wedged = not is_routed and parameters.cone_count > 1
         self._limits, self._allocation = TorqueLimits(actuators), Allocation(actuators)
         self._spared = Allocation(actuators, parameters.keep_out.spared_wheel)
+        spared = range(parameters.watched_wheels) or [None]
+        self._failure_loading = np.hstack([Allocation(actuators, k).loading for k in spared])
+        """From a body torque to each wheel's fraction of its limit, with each dead in turn."""
         acceleration = parameters.scales.acceleration
         self._negligible_change = _NEGLIGIBLE_ACTION * parameters.period * float(acceleration.min())
         """The change of rate that adds no cross-track error [rad/s]."""
@@ -132,11 +137,11 @@ class ConeFilter:
         No correction takes the rate past `max_rate` [rad/s], unless the action itself does. The
         boresights are kept `margin` [rad] outside the cones.
         """
-        lag, load = self._keep_out.braking_lag, self._allocation.load
+        lag, load, health = self._keep_out.braking_lag, self._allocation.load, plan.wheel_health
         nutation = nutations.about(plan.inertia, plan.momentum)
         stop, priority, outside = self._prepare(plan, nutation, action, max_rate, margin)
         for _ in range(_CORRECTIONS):
-            action = self._project(action, self._constraints(action, plan, stop))
+            action = self._project(action, self._constraints(action, plan, stop), health)
 
         tolerated = _TOLERATED * margin + _LEAST_TOLERANCE
         braking = self._braking(plan, stop, priority, tolerated)
@@ -155,8 +160,9 @@ class ConeFilter:
 
         # Past what the torque can counter no axis can be held, and a push would only precess.
         damping = -apply(plan.inertia, nutation.averaged(plan.omega, self._p.period)) / lag
-        damping = self._limits.limit_action(self._limits.to_action(damping + stop.steady_torque))
-        return blend(within(_DAMPING_ONSET * (load(priority) - 1), 0.0, 1.0), action, damping)
+        damping = self._limits.to_action(damping + stop.steady_torque)
+        overload = within(_DAMPING_ONSET * (load(priority, health) - 1), 0.0, 1.0)
+        return blend(overload, action, self._limits.limit_action(damping, health))
 
     @subroutine("stop", "priority", "outside")
     def _prepare(
@@ -195,14 +201,22 @@ class ConeFilter:
         hub_momentum = apply(plan.inertia, plan.omega)
         torque = priority - hub_momentum / self._keep_out.braking_lag
         torque, priority = (attitude.rotated(x, -plan.misalignment) for x in (torque, priority))
-        braking = self._limits.to_action(self._allocation.prioritised(torque, priority))
-        steers = greater(1 - self._allocation.load(hub_momentum) / self._p.period, 0.0)
+        health = plan.wheel_health
+        braking = self._limits.to_action(self._allocation.prioritised(torque, priority, health))
+        steers = greater(1 - self._allocation.load(hub_momentum, health) / self._p.period, 0.0)
         constraints = self._constraints(braking, plan, stop)
-        steered = self._project(braking, constraints)
+        steered = self._project(braking, constraints, health)
         if self._modal_ratio:  # a light hub drifts off a stop that only brakes
             gained = self._least_margin(steered, plan, stop) + largest(-constraints.margin)
             steers = greater(steers, within(gained / (_STEERING_GAIN * tolerated), 0.0, 1.0))
         return blend(steers, braking, steered)
+
+    def _stopping_load(self, torque: Array, health: Array) -> Array:
+        """The busiest wheel's fraction of its limit. Until one has died, any may in the stop."""
+        if not self._p.wheel_faults:
+            return self._spared.load(torque)
+        at_worst = largest(namespace(torque).abs(transform(torque, self._failure_loading)))
+        return blend(largest(1 - health), at_worst, self._allocation.load(torque, health))
 
     def _least_margin(self, action: Array, plan: Plan, stop: Stop) -> Array:
         return -largest(-self._constraints(action, plan, stop).margin)
@@ -218,10 +232,12 @@ class ConeFilter:
             momentum = momentum + apply(plan.inertia, change)
         if self._modal_ratio:
             inertia = inertia + like(p.navigation.observed_modes.inertia, rate)
-        spare = 1 - lesser(self._allocation.load(stop.steady_torque), _MOST_FEED_FORWARD)
-        gyroscopic = self._spared.load(attitude.cross(rate, momentum)) / spare
+        health = plan.wheel_health
+        spare = 1 - lesser(self._allocation.load(stop.steady_torque, health), _MOST_FEED_FORWARD)
+        gyroscopic = self._stopping_load(attitude.cross(rate, momentum), health) / spare
         fraction = BRAKING_FRACTION * spare * (1 - _GYROSCOPIC_LOSS * lesser(gyroscopic, 1.0))
-        time_per_rate = plan.inertia_margin * self._spared.load(apply(inertia, axis)) / fraction
+        braking_load = self._stopping_load(apply(inertia, axis), health)
+        time_per_rate = plan.inertia_margin * braking_load / fraction
 
         # A body whose inertia is still in doubt may be turning faster than this, and to one side.
         bound = plan.effectiveness_bound
@@ -253,16 +269,17 @@ class ConeFilter:
         )
 
     @subroutine("projected")
-    def _project(self, action: Array, constraints: Constraints) -> Array:
+    def _project(self, action: Array, constraints: Constraints, health: Array) -> Array:
         """The least change that meets each linearised constraint, within the actuators' limits."""
         # Training sees a plain projection; the other derivatives are steep, and make it diverge.
         gradient = constraints.gradient.map(detached)
         steepness = gradient.length()
         lengths = lesser(greater(-constraints.margin, 0.0) / steepness, _LONGEST_STEP)
         step = gradient.times(lengths / steepness).summed()
-        gained = dot(self._limits.limit_action(action + step) - action, step)
+        gained = dot(self._limits.limit_action(action + step, health) - action, step)
         stretch = (dot(step, step) + 1e-12) / (greater(gained, 0.0) + 1e-12)
-        return self._limits.limit_action(action + detached(lesser(stretch, _MOST_STRETCH)) * step)
+        stretched = action + detached(lesser(stretch, _MOST_STRETCH)) * step
+        return self._limits.limit_action(stretched, health)
 
 
 def _rate_after(action: Array, coasting_rate: Array, responses: Array) -> Array:

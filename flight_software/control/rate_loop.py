@@ -18,7 +18,6 @@ from flight_software.maths.arrays import (
     no_longer_than,
     norm,
     sign,
-    transform,
 )
 from flight_software.maths.subroutines import subroutine
 from flight_software.parameters import BrakingGains, FlightParameters
@@ -69,8 +68,9 @@ class RateLoop:
         if self._p.navigation.misalignment:
             torque = attitude.rotated(torque, -plan.misalignment)
             priority = attitude.rotated(priority, -plan.misalignment)
-        scaled = self._limits.to_action(self._allocation.prioritised(torque, priority))
-        clipped = self._limits.limit_action(self._limits.to_action(torque))
+        health = plan.wheel_health
+        scaled = self._limits.to_action(self._allocation.prioritised(torque, priority, health))
+        clipped = self._limits.limit_action(self._limits.to_action(torque), health)
         return blend(gains.axis_independence, scaled, clipped)
 
     @subroutine("capped_action")
@@ -95,7 +95,8 @@ class RateLoop:
         """The curve's rate [rad/s], slowed until its ω × H fits `gyroscopic_fraction`."""
         if self._p.task.is_rate:
             return plan.closing_rate
-        gyroscopic = self._allocation.load(attitude.cross(plan.closing_rate, plan.momentum))
+        torque = attitude.cross(plan.closing_rate, plan.momentum)
+        gyroscopic = self._allocation.load(torque, plan.wheel_health)
         return plan.closing_rate / greater(gyroscopic / gains.gyroscopic_fraction, 1.0)
 
     @subroutine("bent_rate")
@@ -124,9 +125,9 @@ class RateLoop:
             command = command / (1 + _OVERSPEED_GAIN * excess)
         if not self._p.actuators.wheel_count:
             return command
-        filling, fraction = self._allocation.filling, self._p.control.wheel_speed_fraction
+        filled, fraction = self._allocation.filled, self._p.control.wheel_speed_fraction
         at_rest = plan.wheel_speeds / like(self._p.actuators.wheel_max_speed, command)
-        at_rest = at_rest - transform(apply(plan.inertia, plan.omega), filling)
-        needed = transform(apply(plan.inertia, command), filling)
+        at_rest = at_rest - filled(apply(plan.inertia, plan.omega), plan.wheel_health)
+        needed = filled(apply(plan.inertia, command), plan.wheel_health)
         room = greater(fraction - sign(needed) * at_rest, _LEAST_WHEEL_ROOM * fraction)
         return command / greater(largest(namespace(command).abs(needed) / room), 1.0)

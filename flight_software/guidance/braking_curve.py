@@ -1,5 +1,7 @@
 """The fastest rate towards the goal from which the body can still stop there."""
 
+import numpy as np
+
 from flight_software.control.allocation import Allocation
 from flight_software.maths import attitude
 from flight_software.maths.arrays import (
@@ -47,18 +49,21 @@ class BrakingCurve:
     ) -> Array:
         """The rate to command relative to the reference [rad/s], for a rotation vector [rad]."""
         p, xp, load = self._p, namespace(error), self._allocation.load
-        angle = norm(error)
+        angle, health = norm(error), estimate.wheel_health
         axis, distance = error / angle, greater(angle - _SHORTFALL * p.task.required_angle, 0.0)
         inertia = estimate.fit.inertia
         if p.navigation.observed_modes.count:
             inertia = inertia + like(p.navigation.observed_modes.inertia, error)
         lag = time_constant + gains.approach_lag
-        gyroscopic = lesser(load(attitude.cross(estimate.omega, estimate.momentum)), 1.0)
+        gyroscopic = lesser(load(attitude.cross(estimate.omega, estimate.momentum), health), 1.0)
         fraction = gains.torque_fraction * (1 - gains.gyroscopic_reserve * gyroscopic)
 
-        deceleration = fraction / (load(apply(inertia, axis)) + 1e-20)
+        deceleration = fraction / (load(apply(inertia, axis), health) + 1e-20)
         along_axis = axis * stopping_speed(distance, deceleration, lag)
-        decelerations = fraction * like(p.scales.torque, error) / diagonal(inertia)
+        limits = like(p.scales.torque, error)
+        if p.wheel_faults:
+            limits = 1 / join(*(load(0 * error + like(each, error), health) for each in np.eye(3)))
+        decelerations = fraction * limits / diagonal(inertia)
         parts = axis * distance
         distances = xp.abs(parts) + 1e-12
         each_axis = parts * (stopping_speed(distances, decelerations, lag) / distances)

@@ -107,7 +107,8 @@ class Guidance:
             # Steering by the mean error ignores the nutation, which it would otherwise feed.
             ahead = error + nutation.mean_turn(rate_error, time_constant)
             if self._router and cones:
-                stopping_time = self._allocation.load(apply(fit.inertia, rate_error))
+                hub_momentum = apply(fit.inertia, rate_error)
+                stopping_time = self._allocation.load(hub_momentum, estimate.wheel_health)
                 stop = no_longer_than(rate_error * stopping_time / 2, _LONGEST_LEAD)
                 detour, route = self._router.update(cones, ahead, stop, m.q_RN, gains, route)
                 # The route is a search's result, whose derivative only adds noise to a gradient.
@@ -135,6 +136,7 @@ class Guidance:
             cones=cones.packed() if cones else empty(omega),
             inertia_margin=fit.inertia_margin if cones else empty(omega),
             detour=detour,
+            wheel_health=empty(omega) if estimate.wheel_health is None else estimate.wheel_health,
         )
         return plan, GuidanceState(reference, route)
 

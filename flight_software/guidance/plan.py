@@ -41,6 +41,8 @@ class Plan(NamedTuple):
     """How many times more torque a stop may take than that inertia says, from 1 up."""
     detour: Array
     """What the route round the cones adds to the turn to the goal [rad]."""
+    wheel_health: Array = None
+    """1 for each working wheel, and 0 for one that is isolated."""
 
 
 def plan_layout(parameters: FlightParameters) -> Layout:
@@ -63,4 +65,5 @@ def plan_layout(parameters: FlightParameters) -> Layout:
         cones=CONE_SIZE * cones,
         inertia_margin=int(cones > 0),
         detour=3 * (cones > 0 and has_attitude),
+        wheel_health=parameters.watched_wheels,
     )

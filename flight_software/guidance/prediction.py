@@ -3,7 +3,7 @@
 from flight_software.control.allocation import Allocation
 from flight_software.control.nutation import Nutation
 from flight_software.maths import attitude
-from flight_software.maths.arrays import Array, apply, namespace, transform, within
+from flight_software.maths.arrays import Array, apply, namespace, within
 from flight_software.maths.subroutines import subroutine
 from flight_software.navigation.navigator import StateEstimate
 from flight_software.parameters import FlightParameters
@@ -35,9 +35,10 @@ class DelayPredictor:
             part = span * estimate.pending.torques[:, 3 * age : 3 * age + 3]
             impulse, moment = impulse + part, moment + (age * p.period + span / 2) * part
         if p.actuators.ramp_time:  # the drives go on pushing while they ramp down
-            level = transform(estimate.pending.ramp_level + steady, self._allocation.loading)
+            health = estimate.wheel_health
+            level = self._allocation.fractions(estimate.pending.ramp_level + steady, health)
             tail = level * namespace(level).abs(level) * (p.actuators.ramp_time / 2)
-            impulse = impulse + transform(tail, self._allocation.unloading)
+            impulse = impulse + self._allocation.body_torque(tail, health)
         change = nutation.averaged(apply(nutation.inverse_inertia, impulse), delay)
         mean_turn = nutation.mean_turn(apply(nutation.inverse_inertia, moment), delay)
         return estimate.omega + change, delay * estimate.omega + 2 * mean_turn / (delay + 1e-9)

@@ -137,7 +137,8 @@ class SafetyMonitor:
         p, limits = self._p, self._limits
         m, validity, screen = self._screen.update(m, state.screen)
         asked, is_finite = bounded(limits.to_action(wanted), _HUGE)
-        asked, gains = limits.limit_action(asked), gains_like(p.monitor.backup_gains, wanted)
+        asked = limits.limit_action(asked, m.wheel_health)
+        gains = gains_like(p.monitor.backup_gains, wanted)
         plan, estimate, law = self._backup.plan(
             m, limits.to_torque(state.action), gains, state.backup, validity.health
         )
@@ -164,7 +165,7 @@ class SafetyMonitor:
         mode, quiet_steps = self._transition(alarm, validity.is_sound, agrees, state)
 
         is_flying = policy_flies(mode)
-        action = limits.limit_action(is_flying * asked + (1 - is_flying) * backup)
+        action = limits.limit_action(is_flying * asked + (1 - is_flying) * backup, m.wheel_health)
         status = (1 - is_flying) * blend(policy_flies(state.mode), state.status, alarm)
         if self._cone_filter and p.keep_out:
             max_rate = CRUISE_FRACTION * p.monitor.rate_limit

@@ -20,7 +20,7 @@ from flight_software.maths.arrays import (
 )
 from flight_software.maths.layout import Layout
 from flight_software.maths.subroutines import subroutine
-from flight_software.messages import CONE_SIZE, SensorHealth, SensorMessage
+from flight_software.messages import CONE_SIZE, SensorHealth, SensorMessage, wheel_health
 from flight_software.parameters import FlightParameters
 
 _IDENTITY = np.array([1.0, 0, 0, 0])
@@ -108,9 +108,8 @@ class InputScreen:
             has_goal = has_goal * has_attitude * has_reference
         q_RN = q_BN if p.task.is_rate else blend(has_goal, q_BN, q_RN)
         unread = empty(omega)
-        screened = SensorMessage(
-            q_BN, omega, q_RN, has_goal * omega_RN_R, speeds, unread, unread, keep_out
-        )
+        readings = q_BN, omega, q_RN, has_goal * omega_RN_R, speeds, unread, unread, keep_out
+        screened = SensorMessage(*readings, wheel_health=wheel_health(m, p))
         validity = Validity(
             is_sound=has_goal * has_gyro * has_speeds * has_cones,
             has_rate=has_gyro + has_turn,

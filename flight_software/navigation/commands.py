@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from flight_software.control.allocation import Allocation
-from flight_software.maths.arrays import Array, below, join, namespace, transform, within
+from flight_software.maths.arrays import Array, below, join, namespace, within
 from flight_software.maths.layout import Layout
 from flight_software.maths.subroutines import subroutine
 from flight_software.parameters import FlightParameters
@@ -33,11 +33,13 @@ class CommandHistory:
         has_ramp = bool(parameters.actuators.ramp_time)
         self.layout = Layout(CommandState, torques=3 * self._count, ramp_level=3 * has_ramp)
 
-    def push(self, torque: Array, state: CommandState) -> tuple[Array, CommandState]:
+    def push(
+        self, torque: Array, state: CommandState, wheel_health: Array = None
+    ) -> tuple[Array, CommandState]:
         """The commands that may have acted last period, newest first, and the next state."""
         level = state.ramp_level
         if self._p.actuators.ramp_time:
-            torque, level = self._ramp(torque, level)
+            torque, level = self._ramp(torque, level, wheel_health)
         history = join(torque, state.torques)
         return history, CommandState(history[:, :-3], level)
 
@@ -54,10 +56,10 @@ class CommandHistory:
         return torque, by_delay
 
     @subroutine("mean", "next_level")
-    def _ramp(self, command: Array, level: Array) -> tuple[Array, Array]:
+    def _ramp(self, command: Array, level: Array, wheel_health: Array) -> tuple[Array, Array]:
         """The mean torque that ramping drives make of a command, and the one they end on [N·m]."""
         allocation, reach = self._allocation, self._p.period / self._p.actuators.ramp_time
-        change = within(transform(command - level, allocation.loading), -reach, reach)
-        level = level + transform(change, allocation.unloading)
+        change = within(allocation.fractions(command - level, wheel_health), -reach, reach)
+        level = level + allocation.body_torque(change, wheel_health)
         lost = change * namespace(change).abs(change) / (2 * reach)
-        return level - transform(lost, allocation.unloading), level
+        return level - allocation.body_torque(lost, wheel_health), level

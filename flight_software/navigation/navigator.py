@@ -1,9 +1,11 @@
 """Runs the braking law's estimators in order. Gradients pass through the motion alone."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from flight_software.control.allocation import TorqueLimits
 from flight_software.maths import attitude
 from flight_software.maths.arrays import (
     Array,
@@ -20,7 +22,7 @@ from flight_software.maths.arrays import (
 )
 from flight_software.maths.layout import Layout, map_record
 from flight_software.maths.subroutines import subroutine
-from flight_software.messages import SensorHealth, SensorMessage
+from flight_software.messages import SensorHealth, SensorMessage, wheel_health
 from flight_software.navigation.commands import CommandHistory, CommandState
 from flight_software.navigation.disturbance import DisturbanceObserver
 from flight_software.navigation.gyro import GyroFilter, GyroState
@@ -62,6 +64,8 @@ class NavigationState(NamedTuple):
     modes: Array
     """The observed modes' η [√kg·m] and ψ [√kg·m/s]."""
     inertia: InertiaState
+    steps_since_fault: Array
+    """The steps since a wheel was isolated, counted until the estimators have started afresh."""
 
 
 class StateEstimate(NamedTuple):
@@ -81,6 +85,8 @@ class StateEstimate(NamedTuple):
     pending: CommandState
     """The commands on their way, as they will act."""
     modes: ModalForecast
+    wheel_health: Array = None
+    """1 for each working wheel, and 0 for one that is isolated."""
 
 
 class Navigator:
@@ -99,6 +105,10 @@ class Navigator:
         self._balance = MomentumBalance(parameters, self._modes.model)
         self.inertia = InertiaEstimator(parameters)
         self._disturbance = DisturbanceObserver(parameters)
+        self._limits = TorqueLimits(parameters.actuators)
+        ramping = math.ceil(2 * parameters.actuators.ramp_time / parameters.period)
+        self._restart_steps = float(parameters.navigation.pending_commands + 1 + ramping)
+        """The steps after a wheel's isolation until the reallocated torque acts in full."""
         self.layout = Layout(
             NavigationState,
             started=1,
@@ -114,6 +124,7 @@ class Navigator:
             tachometers=self._tachometers.layout,
             modes=self._modes.model.state_size,
             inertia=self.inertia.layout,
+            steps_since_fault=bool(parameters.wheel_faults),
         )
 
     @subroutine("estimate", "next")
@@ -122,10 +133,14 @@ class Navigator:
     ) -> tuple[StateEstimate, NavigationState]:
         """The estimate and the next state, given the last commanded torque [N·m]."""
         p, xp, started = self._p, namespace(torque), detached(state.started)
+        wheels = wheel_health(m, p)
+        if p.wheel_faults:
+            torque = self._limits.limit(torque, wheels)
+            health, state = self._restart_after_fault(wheels, health, state)
         fitted = map_record(detached, state.inertia)
         prior = self.inertia.estimates(fitted)
         inverse_inertia = attitude.inverse(prior.inertia)[0]
-        history, commands = self._commands.push(torque, state.commands)
+        history, commands = self._commands.push(torque, state.commands, wheels)
         acting = attitude.rotated(history, prior.misalignment)
         acted, by_delay = self._commands.mean_torque(acting, prior.delay)
         driven = p.period * acted
@@ -141,7 +156,7 @@ class Navigator:
 
         tachometers, stored = state.tachometers, transform(omega, p.actuators.rotor_inertia)
         if p.actuators.wheel_count:
-            tachometers = self._tachometers.update(m.wheel_speeds, driven, tachometers)
+            tachometers = self._tachometers.update(m.wheel_speeds, driven, tachometers, wheels)
             stored = stored + transform(tachometers.speeds, p.actuators.wheel_momenta)
             filling = xp.abs(tachometers.speeds) / like(p.actuators.wheel_max_speed, omega)
             is_sound = is_sound * below(largest(filling), _NEARLY_FULL)
@@ -165,7 +180,7 @@ class Navigator:
 
         pending = commands._replace(torques=attitude.rotated(commands.torques, fit.misalignment))
         estimate = StateEstimate(
-            q_BN, omega, momentum, tachometers.speeds, fit, disturbance, pending, forecast
+            q_BN, omega, momentum, tachometers.speeds, fit, disturbance, pending, forecast, wheels
         )
         return estimate, NavigationState(
             started=xp.ones_like(started),
@@ -181,6 +196,19 @@ class Navigator:
             tachometers=tachometers,
             modes=modes,
             inertia=fitted,
+            steps_since_fault=state.steps_since_fault,
+        )
+
+    def _restart_after_fault(
+        self, wheels: Array, health: SensorHealth, state: NavigationState
+    ) -> tuple[SensorHealth, NavigationState]:
+        """Forgets the inertia and the disturbance, which took the blame for the missing torque."""
+        is_restarting = largest(1 - wheels) * below(state.steps_since_fault, self._restart_steps)
+        kept = 1 - is_restarting
+        return health._replace(is_steady=kept * health.is_steady), state._replace(
+            disturbance=kept * state.disturbance,
+            inertia=map_record(lambda part: kept * part if part.shape[1] else part, state.inertia),
+            steps_since_fault=detached(state.steps_since_fault + is_restarting),
         )
 
     @subroutine("balance")

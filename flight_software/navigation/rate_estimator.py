@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flight_software.control.allocation import TorqueLimits
 from flight_software.maths import attitude
 from flight_software.maths.arrays import Array, Floats, blend, first_or, like, namespace, transform
 from flight_software.maths.layout import Layout
 from flight_software.maths.subroutines import subroutine
-from flight_software.messages import SensorMessage
+from flight_software.messages import SensorMessage, wheel_health
 from flight_software.navigation.gyro import bias_innovation
 from flight_software.parameters import FlightParameters
 
@@ -72,6 +73,7 @@ class RateEstimator:
 
     def __init__(self, parameters: FlightParameters) -> None:
         self._p, pole = parameters, parameters.rate_observer.pole
+        self._limits = TorqueLimits(parameters.actuators)
         self._inertia = nominal_inertia(parameters)
         """The inertia that the observer assumes [kg·m²]."""
         moving = parameters.actuators.rotor_inertia + parameters.modes.inertia.reshape(3, 3)
@@ -96,6 +98,8 @@ class RateEstimator:
         momentum = transform(mean_rate, self._inertia)
         if p.actuators.wheel_count:
             momentum = momentum + transform(m.wheel_speeds, p.actuators.wheel_momenta)
+        if p.wheel_faults:
+            torque = self._limits.limit(torque, wheel_health(m, p))
         net_torque = torque - attitude.cross(mean_rate, momentum)
         change = transform(net_torque, self._torque_to_change) + state.unmodelled_change
         innovation = started * (mean_rate - state.rate - change / 2)

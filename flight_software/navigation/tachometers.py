@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flight_software.control.allocation import Allocation
-from flight_software.maths.arrays import Array, below, blend, namespace, transform
+from flight_software.maths.arrays import Array, below, blend, namespace
 from flight_software.maths.layout import Layout
 from flight_software.maths.subroutines import subroutine
 from flight_software.parameters import FlightParameters
@@ -42,9 +42,11 @@ class TachometerFilter:
         self.layout = Layout(TachometerState, speeds=count, was_accepted=count)
 
     @subroutine("next")
-    def update(self, speeds: Array, impulse: Array, state: TachometerState) -> TachometerState:
+    def update(
+        self, speeds: Array, impulse: Array, state: TachometerState, wheel_health: Array = None
+    ) -> TachometerState:
         """The next state, given the readings [rad/s] and the last period's impulse [N·m·s]."""
-        predicted = state.speeds + transform(impulse, self._allocation.spin_up)
+        predicted = state.speeds + self._allocation.speed_changes(impulse, wheel_health)
         is_near = below(namespace(speeds).abs(speeds - predicted), self._threshold)
         is_spike = state.was_accepted * (1 - is_near)
         return TachometerState(blend(is_spike, speeds, predicted), 1 - is_spike)

@@ -18,7 +18,7 @@ _FIELDS = {
     "actuators": tuple(name for name in Actuators.model_fields if name != "failure"),
     "randomisation": ("inertia", "inertia_factors"),
     "envelope": tuple(x for x in Envelope.model_fields if x not in ("goals", "active", "sizes")),
-    "requirements": ("perturbations",),
+    "requirements": ("perturbations", "wheel_failure"),
 }
 """The description's fields by table. The whole of `magnetorquers` belongs to it too."""
 

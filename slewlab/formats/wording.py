@@ -54,6 +54,7 @@ _EFFECT_UNITS = {
     "wheel-torque": (100, " %"),
     "gyro-scale": (100, " %"),
     "gyro-alignment": (180 / np.pi, "°"),
+    "wheel-failure": (1, " wheel"),
 }
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from agents.algorithms.recipe import ApgRecipe, PpoRecipe
 from agents.runs.run_folder import RunRecord
-from bsk_envs.scenario.envelope import EFFECTS, NARROW_EFFECTS
+from bsk_envs.scenario.envelope import EFFECTS, NARROW_EFFECTS, Envelope
 from bsk_envs.scenario.tables import Data
 from bsk_envs.support.errors import InputError
 from slewlab.evaluation.conditions import perturbation_overrides, require_backend
@@ -18,6 +18,7 @@ from slewlab.evaluation.controllers import CLASSICAL, resolve
 from slewlab.studies.definition import MAX_JOBS, Study, Variant
 from slewlab.studies.run_plan import plan_run
 
+_LATER_EFFECTS = set(EFFECTS) - set(NARROW_EFFECTS)
 _LATER_FIELDS = {
     "reference": (
         "varied",
@@ -43,6 +44,7 @@ _LATER_FIELDS = {
         "rpe",
         "pde",
         "c_code",
+        "wheel_failure",
     ),
     "task": ("slew",),
     "monitor": ("cone_margin",),
@@ -68,7 +70,9 @@ _LATER_FIELDS = {
         "gyro_scale_error",
         "gyro_misalignment",
     ),
-    "envelope": tuple(name.replace("-", "_") for name in EFFECTS if name not in NARROW_EFFECTS),
+    "envelope": tuple(
+        name for name in Envelope.model_fields if name.replace("_", "-") in _LATER_EFFECTS
+    ),
     "observation": ("own",),
     "reward": ("rate_share", "own"),
     "controllers": ("braking", "steering"),

@@ -211,12 +211,14 @@ def test_a_speed_command_delivers_the_same_momentum(backend):
 
 @pytest.mark.parametrize("axis", range(3))
 def test_the_pyramid_turns_about_every_axis_with_a_wheel_dead(backend, axis):
-    torque = 0.05 * np.eye(3)[axis]
+    torque = 0.15 * np.eye(3)[axis]
     changes = {"actuators.failure": {"wheel": 2, "time": 0.5}, "actuators.ramp_time": 0}
-    truths, _ = flown(changes, [torque] * 20, backend, "pyramid-rate")
+    truths, _ = flown(changes, [torque] * 30, backend, "pyramid-rate")
     craft = load_scenario("pyramid-rate").spacecraft
     hub = craft.inertia_matrix - craft.moving_inertia
-    np.testing.assert_allclose(truths[-1].omega_BN_B[0] @ hub, torque, atol=1e-9)
+    given = np.diff([each.omega_BN_B[0] for each in truths], axis=0) @ hub / 0.05
+    assert np.abs(given[10] - torque).max() > 0.03, "the failure has yet to be found"
+    np.testing.assert_allclose(given[[9, -1]], [torque, torque], atol=1e-9)
     spins = [each.wheel_speeds[0, 2] + each.omega_BN_B[0] @ craft.wheel_axes[2] for each in truths]
     assert spins[9] != pytest.approx(spins[10])
     assert spins[-1] == pytest.approx(spins[10])
