@@ -1,7 +1,7 @@
 """The safety monitor's released class, which takes a scenario and a flat state."""
 
+from bsk_envs.compat.release_sizing import released_parameters
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.sizing import flight_parameters
 from bsk_envs.world.measurement import Measurement
 from flight_software.maths.arrays import Array, bounded, zero_unless
 from flight_software.maths.layout import flatten
@@ -12,7 +12,7 @@ class SafetyMonitor:
     """Chooses between a policy's torque and the backup law's."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._monitor = monitor.SafetyMonitor(flight_parameters(scenario))
+        self._monitor = monitor.SafetyMonitor(released_parameters(scenario))
         self.state_size = self._monitor.layout.size
 
     def __call__(

@@ -8,8 +8,9 @@ import numpy as np
 from bsk_envs.compat.control.model import BodyModel
 from bsk_envs.compat.control.navigation import HEALTHY, Belief, Health, as_belief
 from bsk_envs.compat.control.records import GAINS, as_gains, released_plan_layout
+from bsk_envs.compat.release_sizing import released_parameters
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.sizing import braking_gains, flight_parameters, untuned_gains
+from bsk_envs.sizing import braking_gains, untuned_gains
 from bsk_envs.world.measurement import Measurement
 from flight_software.control import braking
 from flight_software.maths.arrays import Array, Floats
@@ -21,7 +22,7 @@ __all__ = ["CRUISE_SHARE", "GAINS", "BrakingLaw", "gain_columns", "untuned_gains
 
 def gain_columns(scenario: Scenario, gains: Mapping[str, Any]) -> Floats:
     """Gains, each a number or a column, in the order of `GAINS`. Those left out get defaults."""
-    complete = braking_gains(gains, flight_parameters(scenario).control.max_rate)
+    complete = braking_gains(gains, released_parameters(scenario).control.max_rate)
     return np.hstack(np.broadcast_arrays(*(np.reshape(each, (-1, 1)) for each in complete)))
 
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from bsk_envs.compat.release_sizing import released_parameters
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.scales import Scales
-from bsk_envs.sizing import flight_parameters, is_observed
+from bsk_envs.sizing import is_observed
 from flight_software.control.allocation import Allocation
 from flight_software.maths import arrays, attitude
 from flight_software.maths.arrays import Array
@@ -37,7 +38,7 @@ class BodyModel:
     """Constants in SI and body axes. Inertias are the hub's: without rotors and slow modes."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._sized = p = flight_parameters(scenario)
+        self._sized = p = released_parameters(scenario)
         for group, fields in _FIELDS.items():
             for name, field in fields.items():
                 value = getattr(getattr(p, group), field)

@@ -2,8 +2,8 @@
 
 import dataclasses
 
+from bsk_envs.compat.release_sizing import released_parameters
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.sizing import flight_parameters
 from bsk_envs.world.measurement import Measurement
 from flight_software.maths.arrays import Array
 from flight_software.maths.layout import flatten
@@ -18,7 +18,7 @@ class RateEstimator:
     state_size = _LAYOUT.size
 
     def __init__(self, scenario: Scenario) -> None:
-        self._estimator = rate_estimator.RateEstimator(flight_parameters(scenario))
+        self._estimator = rate_estimator.RateEstimator(released_parameters(scenario))
 
     def __call__(self, m: Measurement, torque: Array, state: Array) -> tuple[Measurement, Array]:
         """The corrected measurement and next state, given the last commanded torque [N·m]."""
