@@ -74,8 +74,9 @@ class ResidualObservation(GuidedObservation):
         p, gains = self._p, gains_like(self._p.observation.guided_gains, output)
         own = self.law.rate_loop.action(plan, gains)
         residual = _AUTHORITY * plan.slewing * namespace(output).clip(output, -1.0, 1.0)
-        wanted = self._limits.limit_action(own + residual)
-        action = self._limits.limit_action(self.law.rate_loop.within_caps(wanted, own, plan, gains))
+        wanted = self._limits.limit_action(own + residual, plan.wheel_health)
+        capped = self.law.rate_loop.within_caps(wanted, own, plan, gains)
+        action = self._limits.limit_action(capped, plan.wheel_health)
         if not (self._cone_filter and p.keep_out):
             return action
         return self._cone_filter.update(plan, action, gains.max_rate, p.keep_out.margin)

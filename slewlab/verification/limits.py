@@ -43,6 +43,7 @@ def breaking_points(
 ) -> Check:
     """Bisects each effect on the twin for each controller. It informs, and cannot fail."""
     sizes = {effect: size for effect, size in full_sizes(scenario).items() if size}
+    sizes.pop("wheel-failure", None)  # it has only one size
     if not sizes:
         return Check("Breaking points", None, "The envelope has no effect.", required=False)
     pairs = [(effect, name) for effect in sizes for name in entrants]
