@@ -11,7 +11,7 @@ from flight_software.maths.arrays import Array, join
 
 def unfiltered(m: Measurement) -> dict[str, Array]:
     """A measurement's fields by name, with the sensors' own readings in place of the estimates."""
-    return m.unfiltered()
+    return {name: value for name, value in m.unfiltered().items() if name != "wheel_health"}
 
 
 def estimated(avionics: Avionics, m: Measurement, state: Array) -> Measurement:
