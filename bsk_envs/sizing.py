@@ -49,6 +49,8 @@ _FRICTION_MARGIN = 1.5
 """The most friction that a working wheel is allowed, over the stated or the envelope's."""
 _CROSS_COUPLING = 0.15
 """The least error that a working wheel is allowed, as a fraction of the busiest wheel's torque."""
+_UNSTATED_AGE = 3
+"""How many periods older than stated an attitude reading may be found to be, at least."""
 _DUMPING_RATE = 4.0
 """In mean motions. Over the poles the field turns at twice that, and a higher gain adds little."""
 
@@ -103,6 +105,7 @@ def flight_parameters(scenario: Scenario) -> FlightParameters:
         observation=_observation(scenario, control),
         rate_observer=_rate_observer(scenario),
         wheel_faults=wheel_fault_parameters(scenario) if service["wheel-failure"] else None,
+        attitude_timing=None if reference.is_rate else _attitude_timing(scenario, service),
     )
 
 
@@ -154,12 +157,16 @@ def tracker_parameters(scenario: Scenario) -> flight.Tracker:
     table, sizes, required = scenario.sensors, full_sizes(scenario), scenario.requirements
     gyro = table.gyro_noise or sizes["gyro-noise"] or _LEAST_NOISE * required.rate
     tracker = table.attitude_noise or sizes["attitude-noise"] or _LEAST_NOISE * required.angle
+    gyro = _with_rounding(gyro, table.gyro_resolution)
+    tracker = _with_rounding(tracker, table.attitude_resolution)
     return flight.Tracker(
         attitude_noise=tracker,
         gyro_noise=gyro,
         gyro_bias=table.gyro_bias or gyro,
         gyro_bias_walk=table.gyro_bias_walk or 1e-4 * gyro,
         latency=_latency(scenario),
+        # The gyro carries a slow tracker's attitude for long enough that the envelope's matters.
+        gyro_scale_error=_gyro_scale_error(scenario, sizes if table.attitude_period else {}),
     )
 
 
@@ -201,6 +208,24 @@ def _latency(scenario: Scenario) -> float:
     return scenario.sensors.latency + scenario.actuators.latency
 
 
+def _with_rounding(noise: float, resolution: float) -> float:
+    """The deviation of a noisy reading that is rounded to steps, whose error is uniform in one."""
+    return math.hypot(noise, resolution / math.sqrt(12))
+
+
+def _gyro_scale_error(scenario: Scenario, sizes: _Sizes) -> float:
+    """The gyro's error as a fraction of the rate: as stated, or of these sizes if that is more."""
+    scale = max(sizes.get("gyro-scale", 0.0), scenario.sensors.gyro_scale_error)
+    turn = max(sizes.get("gyro-alignment", 0.0), scenario.sensors.gyro_misalignment)
+    return math.hypot(scale, turn)
+
+
+def _attitude_timing(scenario: Scenario, service: _Sizes) -> flight.AttitudeTiming:
+    age = max(scenario.sensors.attitude_latency - scenario.sensors.latency, 0.0)
+    unstated = max(service["attitude-age"], _UNSTATED_AGE * scenario.timing.control_period)
+    return flight.AttitudeTiming(age=age, most_age=age + unstated)
+
+
 def _modes(scenario: Scenario, chosen: Any) -> flight.Modes:
     craft = scenario.spacecraft
     return flight.Modes(
@@ -239,6 +264,10 @@ def _navigation(
         np.sqrt(scenario.spacecraft.modal_stiffness),
     )
     gyro_noise = max(service["gyro-noise"], sensors.gyro_noise, _LEAST_NOISE * required.rate)
+    gyro_noise = _with_rounding(gyro_noise, sensors.gyro_resolution)
+    attitude_noise = max(
+        service["attitude-noise"], sensors.attitude_noise, _LEAST_NOISE * required.angle
+    )
     speed_loop = max(drives.speed_loop_time or drives.ramp_time / 2, period)
     known = _latency(scenario) + (speed_loop - period) * (drives.command == "speed")
     periods, holds = _STIFF_HOLD if "torque-noise" in required.perturbations else _CALM_HOLD
@@ -251,9 +280,7 @@ def _navigation(
     )
     is_misaligned = "torque-misalignment" in required.perturbations
     navigation = flight.Navigation(
-        attitude_noise=max(
-            service["attitude-noise"], sensors.attitude_noise, _LEAST_NOISE * required.angle
-        ),
+        attitude_noise=_with_rounding(attitude_noise, sensors.attitude_resolution),
         gyro_noise=gyro_noise,
         delay=known + service["delay"] / 2,
         delay_spread=service["delay"],
@@ -262,6 +289,7 @@ def _navigation(
         # An observer as quick as a mode would cancel the damping that the hold gives it.
         disturbance_time=max(holds * hold, *(2 / frequencies), 0.0),
         observed_modes=_modes(scenario, is_observed(scenario)),
+        gyro_scale_error=_gyro_scale_error(scenario, service),
     )
     return navigation, hold
 
@@ -325,6 +353,7 @@ def _observation(scenario: Scenario, control: flight.Control) -> flight.Observat
 
 def _rate_observer(scenario: Scenario) -> flight.RateObserver:
     # Differencing amplifies tracker noise, so the observer is slowed to keep that within bounds.
-    noise = math.sqrt(2) * scenario.sensors.attitude_noise / scenario.timing.control_period
+    noise = _with_rounding(scenario.sensors.attitude_noise, scenario.sensors.attitude_resolution)
+    noise = math.sqrt(2) * noise / scenario.timing.control_period
     pole = np.clip(1 - 0.2 * scenario.requirements.rate / max(noise, 1e-30), 0.0, 0.9)
     return flight.RateObserver(pole=float(pole), starts_at_rest=False)

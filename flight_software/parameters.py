@@ -226,6 +226,17 @@ class Navigation(_Group):
     """The disturbance observer's time constant [s]."""
     observed_modes: Modes
     """The modes that are slow enough to follow at the control period. The rest count as rigid."""
+    gyro_scale_error: Annotated[float, Field(ge=0)] = 0.0
+    """The deviation of the gyro's error from its scale and alignment, as a fraction of the rate."""
+
+
+class AttitudeTiming(_Group):
+    """How much older than the gyro's reading an attitude reading is. Its age is then estimated."""
+
+    age: Annotated[float, Field(ge=0)]
+    """The age that is stated [s]."""
+    most_age: Positive
+    """The greatest age across which the gyro carries a reading [s]."""
 
 
 class Control(_Group):
@@ -278,6 +289,8 @@ class Tracker(_Group):
     """The random walk of that bias [rad/s/√s]."""
     latency: float
     """The sensors' and the actuators' latency together [s]."""
+    gyro_scale_error: Annotated[float, Field(ge=0)] = 0.0
+    """The deviation of the gyro's error from its scale and alignment, as a fraction of the rate."""
 
 
 class Dumping(_Group):
@@ -354,6 +367,13 @@ class FlightParameters(_Group):
     observation: Observation
     rate_observer: RateObserver
     wheel_faults: WheelFaults | None = None
+    attitude_timing: AttitudeTiming | None = None
+    """Without it, every valid attitude reading is taken as new and as timely as the gyro's."""
+
+    @property
+    def may_get_late_attitude(self) -> bool:
+        """Whether a controller must allow for late readings, as no attitude filter does so."""
+        return bool(self.attitude_timing and not self.tracker)
 
     @property
     def has_avionics(self) -> bool:

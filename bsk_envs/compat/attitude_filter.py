@@ -1,7 +1,8 @@
 """The released class of the attitude filter."""
 
+from bsk_envs.compat.release_sizing import released_parameters
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.sizing import flight_parameters, tracker_parameters
+from bsk_envs.sizing import tracker_parameters
 from flight_software.maths.arrays import Array
 from flight_software.maths.layout import Layout, flatten
 from flight_software.navigation import attitude_filter
@@ -15,7 +16,7 @@ class AttitudeFilter:
 
     def __init__(self, scenario: Scenario) -> None:
         assumed = {"tracker": tracker_parameters(scenario)}
-        parameters = flight_parameters(scenario).model_copy(update=assumed)
+        parameters = released_parameters(scenario).model_copy(update=assumed)
         self._filter = attitude_filter.AttitudeFilter(parameters)
         self.unit = self._filter.unit
 

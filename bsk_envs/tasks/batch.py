@@ -98,9 +98,10 @@ class BatchedTask:
 
     def resized(self, size: int) -> "BatchedTask":
         """A new task like this one on the twin, with another count of rows."""
-        task = BatchedTask(self.scenario, size, "twin", self._purpose, self.episode_steps)
+        task = BatchedTask(
+            self.scenario, size, "twin", self._purpose, self.episode_steps, self.observer.parameters
+        )
         task.observer = self.observer
-        task.world.equip(self.observer.parameters)
         return task
 
     def next_draws(self, count: int) -> Draws:

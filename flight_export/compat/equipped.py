@@ -3,6 +3,7 @@
 import dataclasses
 
 from agents.controller import Controller
+from bsk_envs.compat.release_sizing import released_parameters
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.world.avionics import Avionics
 from bsk_envs.world.measurement import Measurement
@@ -27,7 +28,10 @@ class Equipped:
     """Fits `Controller`. The avionics' state comes first, and begins with any dipole."""
 
     def __init__(self, controller: Controller, scenario: Scenario) -> None:
-        self._controller, self.avionics = controller, Avionics(scenario)
+        self._controller, self.avionics = (
+            controller,
+            Avionics(scenario, released_parameters(scenario)),
+        )
         self.state_size = self.avionics.state_size + controller.state_size
 
     def __call__(self, m: Measurement, state: Array) -> tuple[Array, Array]:

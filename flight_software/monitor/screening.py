@@ -98,7 +98,8 @@ class InputScreen:
 
         last_q_BN = unit(state.q_BN)[0]
         carried = attitude.multiply(last_q_BN, attitude.from_rotation_vector(p.period * omega))
-        q_BN = blend(has_attitude, carried, q_BN)
+        # `blend` would round, and hide from navigation that a reading is repeated.
+        q_BN = has_attitude * q_BN + (1 - has_attitude) * carried
         has_turn = (1 - has_gyro) * has_attitude * below(-state.had_attitude, -0.5)
         turn = attitude.to_rotation_vector(attitude.relative(q_BN, last_q_BN))
         omega = omega + has_turn * turn / p.period

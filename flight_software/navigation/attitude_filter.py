@@ -21,6 +21,12 @@ from flight_software.maths.arrays import (
 )
 from flight_software.maths.layout import Layout
 from flight_software.maths.subroutines import subroutine
+from flight_software.navigation.latency import (
+    GyroStep,
+    LatencyCompensator,
+    LatencyState,
+    trapezoid_turn,
+)
 from flight_software.parameters import FlightParameters
 
 _EYE = np.eye(3).ravel()
@@ -29,8 +35,12 @@ _OUTLIER = 16.0
 """A squared innovation past this many times its expected value shows that the model has erred."""
 _TORQUE_STEP_THRESHOLD = 54.0
 """In gyro variances: three times what noise gives the squared second difference of readings."""
+_TORQUE_STEP_DIVISOR = 8.0
+"""A step in torque moves a period's mean rate by at most 1/8 of the readings' second difference."""
 _GYRO_RANGE = 100.0
 """A gyro reading past this is taken for a fault [rad/s]."""
+_CORRELATED_STEPS = 5.0
+"""An error of the gyro's scale is no white noise, so its variance counts this many times over."""
 
 
 class Covariance(NamedTuple):
@@ -61,6 +71,7 @@ class AttitudeFilterState(NamedTuple):
     started: Array
     """1 once the tracker has given a fix."""
     covariance: Covariance
+    latency: LatencyState
 
 
 @subroutine("product")
@@ -84,16 +95,6 @@ class AttitudeFilter:
         K = P Hᵀ (H P Hᵀ + I)⁻¹          x ← x + K z          P ← P - K H P
     """
 
-    layout = Layout(
-        AttitudeFilterState,
-        q_BN=4,
-        bias=3,
-        gyro=3,
-        gyro_change=3,
-        started=1,
-        covariance=Layout(Covariance, attitude=9, cross=9, bias=9),
-    )
-
     def __init__(self, parameters: FlightParameters) -> None:
         assumed, period = parameters.tracker, parameters.period
         assert assumed is not None
@@ -111,6 +112,19 @@ class AttitudeFilter:
         """The bias's variance at the start, in (σ/T)²."""
         self._walk_variance = (assumed.gyro_bias_walk * self._per_rate) ** 2 * period
         """The bias's process noise in a period, in (σ/T)²."""
+        self._scale_variance = _CORRELATED_STEPS * (assumed.gyro_scale_error / self.unit) ** 2
+        """The attitude's process noise for a unit squared turn, in σ²/rad²."""
+        self._latency = LatencyCompensator(parameters) if parameters.attitude_timing else None
+        self.layout = Layout(
+            AttitudeFilterState,
+            q_BN=4,
+            bias=3,
+            gyro=3,
+            gyro_change=3,
+            started=1,
+            covariance=Layout(Covariance, attitude=9, cross=9, bias=9),
+            latency=self._latency.layout if self._latency else 0,
+        )
 
     @subroutine("next")
     def update(
@@ -121,9 +135,13 @@ class AttitudeFilter:
         has_fix = below(-is_valid, -0.5) * is_finite * below(-norm(tracker), -0.5)
         gyro, has_gyro = bounded(gyro, _GYRO_RANGE)
         gyro, started = blend(has_gyro, state.gyro, gyro), detached(state.started)
-        q_BN, prior = self._propagate(gyro, state)
+        q_BN, prior, step = self._propagate(gyro, state)
 
-        tracker = blend(has_fix, like(np.eye(4)[0], gyro), tracker)
+        tracker = has_fix * tracker + (1 - has_fix) * like(np.eye(4)[0], gyro)
+        latency = state.latency
+        if self._latency:
+            current, latency = self._latency.update(tracker, has_fix, step, started, latency)
+            tracker, has_fix = blend(current.is_new, tracker, current.q_BN), current.is_new
         q_BN = blend(started, tracker, q_BN)
         q_BN = q_BN / norm(q_BN)
         miss = attitude.to_rotation_vector(attitude.relative(tracker / norm(tracker), q_BN))
@@ -141,14 +159,17 @@ class AttitudeFilter:
                 started * posterior.cross,
                 blend(started, self._first_bias_variance * eye, posterior.bias),
             ),
+            latency=latency,
         )
 
-    @subroutine("q_BN", "covariance")
-    def _propagate(self, gyro: Array, state: AttitudeFilterState) -> tuple[Array, Covariance]:
+    @subroutine("q_BN", "covariance", "step")
+    def _propagate(
+        self, gyro: Array, state: AttitudeFilterState
+    ) -> tuple[Array, Covariance, GyroStep]:
         """The attitude and the covariance a period on, by the mean of two readings and coning."""
         period, last, eye = self._p.period, state.covariance, like(_EYE, gyro)
-        before, now = period * (state.gyro - state.bias), period * (gyro - state.bias)
-        turn = (before + now) / 2 + attitude.cross(before, now) / 12
+        rate = gyro - state.bias
+        turn = trapezoid_turn(period * (state.gyro - state.bias), period * rate)
         q_turn = attitude.from_rotation_vector(turn)
         dcm = detached(attitude.flat_dcm(q_turn))
         cross, bias = matrix_product(dcm, detached(last.cross)), detached(last.bias)
@@ -157,11 +178,15 @@ class AttitudeFilter:
         step = detached(gyro - state.gyro - state.gyro_change) * self._per_rate
         excess = greater(dot(step, step) - _TORQUE_STEP_THRESHOLD * self._gyro_variance, 0.0)
         noise = self._gyro_variance + excess * self._step_variance
-        return attitude.multiply(state.q_BN, q_turn), Covariance(
+        noise = noise + self._scale_variance * detached(dot(turn, turn))
+        prior = Covariance(
             turned - cross - _transposed(cross) + bias + eye * noise,
             cross - bias,
             bias + eye * self._walk_variance,
         )
+        xp, deviation = namespace(gyro), self.unit * norm(step) / _TORQUE_STEP_DIVISOR
+        by_gyro = GyroStep(rate, state.bias, turn, deviation, xp.ones_like(deviation), turn)
+        return attitude.multiply(state.q_BN, q_turn), prior, by_gyro
 
     @subroutine("turn", "bias", "posterior")
     def _correct(

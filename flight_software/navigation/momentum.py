@@ -98,11 +98,56 @@ class MomentumBalance:
         gained = balance.gyroscopic_impulse
         if not self._p.actuators.wheel_count:
             gained = gained + balance.impulse
-        mean_rate = balance.mean_rate
-        torque_change = attitude.cross(balance.momentum, change) + attitude.cross(gained, mean_rate)
+        error = self._trapezoid_error(
+            balance.mean_rate, change, balance.momentum, gained, inverse_inertia
+        )
+        return balance.mean_rate + error, change
+
+    @subroutine("turn")
+    def turn_between(
+        self, last_rate: Array, rate: Array, momentum: Array, impulse: Array, inverse_inertia: Array
+    ) -> Array:
+        """The reverse of `end_rates`: the period's rotation vector [rad], given its end rates."""
+        mean = (last_rate + rate) / 2
+        gained = self._p.period * attitude.cross(momentum, mean)
+        if not self._p.actuators.wheel_count:
+            gained = gained + impulse
+        error = self._trapezoid_error(mean, rate - last_rate, momentum, gained, inverse_inertia)
+        return self._p.period * (mean - error)
+
+    @subroutine("turn")
+    def modelled_turn(
+        self,
+        last_rate: Array,
+        momentum: Array,
+        impulse: Array,
+        modes: Array,
+        inverse_inertia: Array,
+    ) -> Array:
+        """The period's rotation vector [rad] by Euler's equation alone, to first order."""
+        period = self._p.period
+        if self._modes.state_size:
+            carried = self._modes.momentum(modes)
+            momentum = momentum + carried
+            impulse = (
+                impulse + carried - self._modes.momentum(self._modes.advance(modes, last_rate))
+            )
+        change = apply(inverse_inertia, impulse + period * attitude.cross(momentum, last_rate))
+        return period * no_longer_than(last_rate + change / 2, self._most_change)
+
+    @subroutine("error")
+    def _trapezoid_error(
+        self,
+        mean_rate: Array,
+        change: Array,
+        momentum: Array,
+        gained: Array,
+        inverse_inertia: Array,
+    ) -> Array:
+        """The mean of the end rates less the turn over the period [rad/s], as H gains `gained`."""
+        torque_change = attitude.cross(momentum, change) + attitude.cross(gained, mean_rate)
         curvature = apply(inverse_inertia, torque_change) - attitude.cross(mean_rate, change)
-        correction = no_longer_than(self._p.period / 12 * curvature, self._most_change)
-        return mean_rate + correction, change
+        return no_longer_than(self._p.period / 12 * curvature, self._most_change)
 
     @subroutine("threshold")
     def motion_threshold(

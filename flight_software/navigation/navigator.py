@@ -27,6 +27,12 @@ from flight_software.navigation.commands import CommandHistory, CommandState
 from flight_software.navigation.disturbance import DisturbanceObserver
 from flight_software.navigation.gyro import GyroFilter, GyroState
 from flight_software.navigation.inertia import InertiaEstimator, InertiaFit, InertiaState
+from flight_software.navigation.latency import (
+    CurrentAttitude,
+    GyroStep,
+    LatencyCompensator,
+    LatencyState,
+)
 from flight_software.navigation.modes import ModalForecast, ModalObserver
 from flight_software.navigation.momentum import Balance, MomentumBalance
 from flight_software.navigation.tachometers import TachometerFilter, TachometerState
@@ -37,6 +43,10 @@ _NEARLY_FULL = 0.98
 """The fraction of its top speed past which a wheel may not give the torque that was asked."""
 _TRUST_STEP = 0.1
 """A change in the gyro's trust past this makes the rate jump, which must not be learned from."""
+_THRESHOLD_DEVIATIONS = 3.0
+"""The motion threshold is a bound on a vector's length, and so this many deviations on an axis."""
+_UNSTEADY_DEVIATION = 1.0
+"""The deviation of a turn between stand-ins for readings, which must teach no age [rad]."""
 
 
 class NavigationState(NamedTuple):
@@ -47,7 +57,7 @@ class NavigationState(NamedTuple):
     has_two_samples: Array
     """1 after the second step."""
     q_BN: Array
-    """The last attitude reading."""
+    """The last attitude reading, where there is no latency compensator to keep it."""
     omega: Array
     """The last estimate of the body rate [rad/s]."""
     stored_momentum: Array
@@ -66,6 +76,7 @@ class NavigationState(NamedTuple):
     inertia: InertiaState
     steps_since_fault: Array
     """The steps since a wheel was isolated, counted until the estimators have started afresh."""
+    latency: LatencyState
 
 
 class StateEstimate(NamedTuple):
@@ -92,9 +103,10 @@ class StateEstimate(NamedTuple):
 class Navigator:
     """From the readings and the last command to the state estimate.
 
-    The momentum balance predicts the last period. The gyro, tracker and tachometer filters clean
-    the readings with that prediction. What it then fails to explain is the innovation, from which
-    the inertia, the disturbance and the modes are learned.
+    A late attitude reading is first brought up to date. The momentum balance predicts the last
+    period. The gyro, tracker and tachometer filters clean the readings with that prediction. What
+    it then fails to explain is the innovation, from which the inertia, the disturbance and the
+    modes are learned.
     """
 
     def __init__(self, parameters: FlightParameters) -> None:
@@ -109,11 +121,12 @@ class Navigator:
         ramping = math.ceil(2 * parameters.actuators.ramp_time / parameters.period)
         self._restart_steps = float(parameters.navigation.pending_commands + 1 + ramping)
         """The steps after a wheel's isolation until the reallocated torque acts in full."""
+        self._latency = LatencyCompensator(parameters) if parameters.may_get_late_attitude else None
         self.layout = Layout(
             NavigationState,
             started=1,
             has_two_samples=1,
-            q_BN=4 * has_attitude,
+            q_BN=4 * (has_attitude and not self._latency),
             omega=3,
             stored_momentum=3,
             commands=self._commands.layout,
@@ -125,6 +138,7 @@ class Navigator:
             modes=self._modes.model.state_size,
             inertia=self.inertia.layout,
             steps_since_fault=bool(parameters.wheel_faults),
+            latency=self._latency.layout if self._latency else 0,
         )
 
     @subroutine("estimate", "next")
@@ -144,13 +158,23 @@ class Navigator:
         acting = attitude.rotated(history, prior.misalignment)
         acted, by_delay = self._commands.mean_torque(acting, prior.delay)
         driven = p.period * acted
-        balance = self._predict(m, acted, prior.inertia, inverse_inertia, state)
+        impulse, latency = p.period * (acted + detached(state.disturbance)), state.latency
+        if self._latency:
+            step = self._gyro_step(
+                m, impulse, by_delay, history, prior, inverse_inertia, health, state
+            )
+            current, latency = self._latency.update(
+                m.q_BN, xp.ones_like(started), step, started, latency
+            )
+        else:
+            current = self._as_read(m, state)
+        balance = self._predict(current.turn, impulse, prior.inertia, inverse_inertia, state)
 
         q_BN, omega, is_sound = m.q_BN, m.omega_BN_B, started * health.is_steady
         trust, gyro, offset = state.gyro_trust, state.gyro, state.attitude_offset
         if not p.task.is_rate:
             q_BN, omega, trust, gyro, offset = self._filter_motion(
-                m, balance, history, prior, inverse_inertia, health.has_gyro, state
+                m, current, balance, history, prior, inverse_inertia, health.has_gyro, state
             )
             is_sound = is_sound * below(xp.abs(trust - state.gyro_trust), _TRUST_STEP)
 
@@ -185,7 +209,7 @@ class Navigator:
         return estimate, NavigationState(
             started=xp.ones_like(started),
             has_two_samples=started,
-            q_BN=empty(q_BN) if p.task.is_rate else m.q_BN,
+            q_BN=empty(q_BN) if p.task.is_rate or self._latency else m.q_BN,
             omega=omega,
             stored_momentum=stored,
             commands=commands,
@@ -197,6 +221,7 @@ class Navigator:
             modes=modes,
             inertia=fitted,
             steps_since_fault=state.steps_since_fault,
+            latency=latency,
         )
 
     def _restart_after_fault(
@@ -211,26 +236,60 @@ class Navigator:
             steps_since_fault=detached(state.steps_since_fault + is_restarting),
         )
 
+    def _as_read(self, m: SensorMessage, state: NavigationState) -> CurrentAttitude:
+        """The attitude and the last period's turn, where every reading is new and timely."""
+        started = detached(state.started)
+        if self._p.task.is_rate:
+            turn = started * self._p.period * (m.omega_BN_B + state.omega) / 2
+        else:
+            q_turn = attitude.relative(m.q_BN, first_or(started, state.q_BN, m.q_BN))
+            turn = attitude.to_rotation_vector(q_turn / norm(q_turn))
+        return CurrentAttitude(m.q_BN, turn, empty(turn), empty(turn))
+
+    @subroutine("step")
+    def _gyro_step(
+        self,
+        m: SensorMessage,
+        impulse: Array,
+        by_delay: Array,
+        history: Array,
+        fit: InertiaFit,
+        inverse_inertia: Array,
+        health: SensorHealth,
+        state: NavigationState,
+    ) -> GyroStep:
+        """The last period by the gyro, and by the model between the gyro's two readings."""
+        period, bias, stored = self._p.period, detached(state.gyro.bias), state.stored_momentum
+        rate, momentum = m.omega_BN_B - bias, apply(fit.inertia, state.omega) + stored
+        turn = self._balance.turn_between(state.omega, rate, momentum, impulse, inverse_inertia)
+        turn = turn + apply(inverse_inertia, self._commands.step_moment(by_delay, fit.delay))
+        threshold = self._balance.motion_threshold(
+            history, turn / period, stored, fit.inertia, fit.effectiveness_bound
+        )
+        deviation = period * threshold / _THRESHOLD_DEVIATIONS
+        return GyroStep(
+            rate=rate,
+            bias=bias,
+            turn=turn,
+            deviation=deviation + (1 - health.is_steady) * _UNSTEADY_DEVIATION,
+            is_trusted=health.has_gyro + 0 * deviation,
+            modelled_turn=self._balance.modelled_turn(
+                state.omega, momentum, impulse, state.modes, inverse_inertia
+            ),
+        )
+
     @subroutine("balance")
     def _predict(
         self,
-        m: SensorMessage,
-        acted: Array,
+        turn: Array,
+        impulse: Array,
         inertia: Array,
         inverse_inertia: Array,
         state: NavigationState,
     ) -> Balance:
-        """The last period's momentum balance, given the mean torque that acted in it [N·m]."""
-        period, started = self._p.period, detached(state.started)
-        impulse = period * (acted + detached(state.disturbance))
-        if self._p.task.is_rate:
-            turn = started * period * (m.omega_BN_B + state.omega) / 2
-            q_turn = attitude.from_rotation_vector(turn)
-        else:
-            q_turn = attitude.relative(m.q_BN, first_or(started, state.q_BN, m.q_BN))
-            q_turn = q_turn / norm(q_turn)
-            turn = attitude.to_rotation_vector(q_turn)
-        mean_rate, last_rate, modes = turn / period, state.omega, state.modes
+        """The last period's momentum balance, given its turn [rad] and its impulse [N·m·s]."""
+        q_turn = attitude.from_rotation_vector(turn)
+        mean_rate, last_rate, modes = turn / self._p.period, state.omega, state.modes
         if self._modes.model.state_size and not self._p.task.is_rate:
             # Nothing could check the first gyro reading, and a wild one must not excite the modes.
             change = apply(inverse_inertia, impulse)
@@ -246,6 +305,7 @@ class Navigator:
     def _filter_motion(
         self,
         m: SensorMessage,
+        current: CurrentAttitude,
         balance: Balance,
         history: Array,
         fit: InertiaFit,
@@ -264,6 +324,8 @@ class Navigator:
             m.omega_BN_B, mean, change, detached(threshold), started, has_gyro, last
         )
         unexplained_turn = started * self._p.period * ((omega + balance.last_rate) / 2 - mean)
+        if self._latency:
+            unexplained_turn = unexplained_turn - current.jump
         offset = detached(self._tracker.update(unexplained_turn, state.attitude_offset))
-        q_BN = m.q_BN + attitude.multiply(m.q_BN, transform(offset, np.eye(4)[1:] / 2))
+        q_BN = current.q_BN + attitude.multiply(current.q_BN, transform(offset, np.eye(4)[1:] / 2))
         return q_BN, omega, trust, gyro, offset

@@ -6,11 +6,26 @@ import numpy as np
 
 from flight_software.control.allocation import TorqueLimits
 from flight_software.maths import attitude
-from flight_software.maths.arrays import Array, Floats, blend, first_or, like, namespace, transform
+from flight_software.maths.arrays import (
+    Array,
+    Floats,
+    blend,
+    first_or,
+    like,
+    namespace,
+    norm,
+    transform,
+)
 from flight_software.maths.layout import Layout
 from flight_software.maths.subroutines import subroutine
 from flight_software.messages import SensorMessage, wheel_health
 from flight_software.navigation.gyro import bias_innovation
+from flight_software.navigation.latency import (
+    GyroStep,
+    LatencyCompensator,
+    LatencyState,
+    trapezoid_turn,
+)
 from flight_software.parameters import FlightParameters
 
 _RATE_GAIN, _CHANGE_GAIN = 1.2, 0.4
@@ -23,6 +38,8 @@ _GYRO_PENALTY = 30.0
 """Weighs the gyro's variance, since its innovation is a mean and understates its error now."""
 _VARIANCE_FLOOR = 1e-3
 """In squared required rates. It favours the model where both sources are quiet."""
+_TORQUE_STEP_DIVISOR = 8.0
+"""A step in torque moves the mean rate by about 1/8 of a period's change of rate, at most."""
 
 
 class RateEstimatorState(NamedTuple):
@@ -44,6 +61,12 @@ class RateEstimatorState(NamedTuple):
     """The mean square of the gyro's innovation, in squared required rates."""
     model_variance: Array
     """The mean square of the observer's innovation, in squared required rates."""
+    latency: LatencyState
+
+
+def _layout(latency: Layout | int) -> Layout:
+    vectors = dict.fromkeys(RateEstimatorState._fields[2:-1], 3)
+    return Layout(RateEstimatorState, started=1, q_BN=4, **vectors, latency=latency)
 
 
 def nominal_inertia(parameters: FlightParameters) -> Floats:
@@ -64,12 +87,8 @@ class RateEstimator:
     other's variance, so a healthy gyro is believed and a faulty one is ignored.
     """
 
-    layout = Layout(
-        RateEstimatorState,
-        started=1,
-        q_BN=4,
-        **dict.fromkeys(RateEstimatorState._fields[2:], 3),
-    )
+    layout = _layout(0)
+    """Without a latency compensator. An instance has its own."""
 
     def __init__(self, parameters: FlightParameters) -> None:
         self._p, pole = parameters, parameters.rate_observer.pole
@@ -86,6 +105,8 @@ class RateEstimator:
         full_change = parameters.period * parameters.scales.acceleration
         self._mismatch_unit = _MISMATCH_MAGNIFICATION / full_change
         """The inverse of a tenth of the rate that full torque adds in a period [s/rad]."""
+        self._latency = LatencyCompensator(parameters) if parameters.may_get_late_attitude else None
+        self.layout = _layout(self._latency.layout if self._latency else 0)
 
     @subroutine("omega", "next")
     def update(
@@ -93,8 +114,8 @@ class RateEstimator:
     ) -> tuple[Array, RateEstimatorState]:
         """The body rate [rad/s] and the next state, given the last commanded torque [N·m]."""
         p, xp, gyro, started = self._p, namespace(torque), m.omega_BN_B, state.started
-        turn = attitude.relative(m.q_BN, first_or(started, state.q_BN, m.q_BN))
-        mean_rate = attitude.to_rotation_vector(turn) / p.period
+        turn, latency = self._last_turn(m, torque, state)
+        mean_rate = turn / p.period
         momentum = transform(mean_rate, self._inertia)
         if p.actuators.wheel_count:
             momentum = momentum + transform(m.wheel_speeds, p.actuators.wheel_momenta)
@@ -122,7 +143,30 @@ class RateEstimator:
             bias=bias,
             gyro_variance=gyro_variance,
             model_variance=model_variance,
+            latency=latency,
         )
+
+    def _last_turn(
+        self, m: SensorMessage, torque: Array, state: RateEstimatorState
+    ) -> tuple[Array, LatencyState]:
+        """The last period's rotation vector [rad], and the latency compensator's next state."""
+        period, started = self._p.period, state.started
+        if not self._latency:
+            q_turn = attitude.relative(m.q_BN, first_or(started, state.q_BN, m.q_BN))
+            return attitude.to_rotation_vector(q_turn), state.latency
+        one = namespace(torque).ones_like(started)
+        last_rate, rate = state.gyro - state.bias, m.omega_BN_B - state.bias
+        change = transform(torque, self._torque_to_change) + state.unmodelled_change
+        step = GyroStep(
+            rate=rate,
+            bias=state.bias,
+            turn=trapezoid_turn(period * last_rate, period * rate),
+            deviation=period * norm(rate - last_rate) / _TORQUE_STEP_DIVISOR,
+            is_trusted=one,
+            modelled_turn=period * (state.rate + change / 2),
+        )
+        current, latency = self._latency.update(m.q_BN, one, step, started, state.latency)
+        return current.turn, latency
 
     def _average(self, variance: Array, innovation: Array) -> Array:
         scaled = innovation / self._p.task.required_rate
