@@ -60,10 +60,12 @@ class BrakingCurve:
 
         deceleration = fraction / (load(apply(inertia, axis), health) + 1e-20)
         along_axis = axis * stopping_speed(distance, deceleration, lag)
-        limits = like(p.scales.torque, error)
         if p.wheel_faults:
-            limits = 1 / join(*(load(0 * error + like(each, error), health) for each in np.eye(3)))
-        decelerations = fraction * limits / diagonal(inertia)
+            axes = (xp.zeros_like(error) + like(each, error) for each in np.eye(3))
+            loads = join(*(load(each, health) for each in axes))
+            decelerations = fraction / (loads * diagonal(inertia))
+        else:
+            decelerations = fraction * like(p.scales.torque, error) / diagonal(inertia)
         parts = axis * distance
         distances = xp.abs(parts) + 1e-12
         each_axis = parts * (stopping_speed(distances, decelerations, lag) / distances)
