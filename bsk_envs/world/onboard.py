@@ -44,7 +44,7 @@ def tracker_sees(tracker: Tracker, q_BN: Array, omega: Array, situation: Array) 
     )
 
 
-def _in_use(scenario: Scenario, own: FlightParameters | None) -> FlightParameters:
+def parameters_in_use(scenario: Scenario, own: FlightParameters | None) -> FlightParameters:
     """A controller's own parameters, for those of the avionics that this spacecraft can run.
 
     The drawing's stand in for dumping that it lacks, and for a filter where a tracker goes blind.
@@ -64,7 +64,7 @@ class Onboard:
         self, scenario: Scenario, size: int, parameters: FlightParameters | None = None
     ) -> None:
         self._tracker = scenario.as_built.sensors.tracker
-        self._avionics = Avionics(scenario, _in_use(scenario, parameters))
+        self._avionics = Avionics(scenario, parameters_in_use(scenario, parameters))
         self._has_magnetometer = bool(bars := scenario.magnetorquers)
         self._max_dipole = np.array(bars.max_dipole if bars else ())
         self._residual = np.array([scenario.environment.residual_dipole])

@@ -27,7 +27,7 @@ _NOTES = {
     "export": "A classical law needs its scenario, as in "
     "`slewlab export braking --scenario innocube --c --name acs --out out/law`. "
     "See [flight export](flight-export.md).",
-    "verify": "See [what it checks](flight-export.md#slewlab-verify).",
+    "verify": "See [what it checks](verify.md).",
     "study": "See [studies](studies.md).",
     "ui": "See [the workbench](own-spacecraft.md#in-the-browser).",
 }

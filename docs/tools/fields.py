@@ -44,7 +44,7 @@ _GUIDES = {
     "reference.timeline": "[what to point at](orbit.md#what-to-point-at)",
     "reference.targets": "[what to point at](orbit.md#what-to-point-at)",
     "keep_out": "[your own cones](keep-out.md#your-own-cones)",
-    "requirements": "[`slewlab verify`](flight-export.md#slewlab-verify)",
+    "requirements": "[`slewlab verify`](verify.md)",
     "envelope": "[the envelope](models.md#the-envelope)",
     "margin_test": "[the spacecraft as built](as-built.md#changing-the-loop-in-flight)",
     "observation": "[guided policies](training.md#guided-policies) and "

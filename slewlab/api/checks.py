@@ -9,10 +9,23 @@ from slewlab.reports import plots, verification_plots
 from slewlab.verification import cones, flown, limits
 from slewlab.verification.export_check import agreement
 from slewlab.verification.finding import Check
-from slewlab.verification.flown import envelope, episodes_needed, perturbations
+from slewlab.verification.flown import against_braking, envelope, episodes_needed, perturbations
+from slewlab.verification.flown_margins import flown_margins
 from slewlab.verification.margins import margins as _margins
+from slewlab.verification.pointing import pointing
+from slewlab.verification.undeclared_mode import undeclared_mode
 
-__all__ = ["Check", "agreement", "envelope", "episodes_needed", "perturbations"]
+__all__ = [
+    "Check",
+    "against_braking",
+    "agreement",
+    "envelope",
+    "episodes_needed",
+    "flown_margins",
+    "perturbations",
+    "pointing",
+    "undeclared_mode",
+]
 _Arguments = ParamSpec("_Arguments")
 
 

@@ -13,7 +13,7 @@ from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.effects import PERTURBATIONS
 from bsk_envs.scenario.loading import ScenarioLike
 from bsk_envs.scenario.service import conditions
-from bsk_envs.scenario.tables import Overrides
+from bsk_envs.scenario.tables import Overrides, parse_overrides
 from bsk_envs.support.errors import SimulationError
 from slewlab.evaluation.campaign import Reporter, check_size, fly_all
 from slewlab.evaluation.conditions import (
@@ -22,6 +22,7 @@ from slewlab.evaluation.conditions import (
     under_each_perturbation,
 )
 from slewlab.evaluation.controllers import ControllerLike, resolve_all
+from slewlab.evaluation.invocation import Invocation
 from slewlab.evaluation.optimum import minimum_times, require_solvable
 from slewlab.evaluation.results import Results
 from slewlab.formats.outputs import output_folder, write_csv
@@ -115,7 +116,8 @@ def compare(
     Draws.of_episodes(seed, [])
     perturb = [perturb] if isinstance(perturb, str) else list(perturb)
     common = [name for name in perturb if name != "each"]
-    loaded, described = flown_and_described(scenario, overrides, common, fidelity, reference)
+    changes = parse_overrides(overrides)
+    loaded, described = flown_and_described(scenario, changes, common, fidelity, reference)
     require_backend(loaded, backend)
     if optimal:
         require_solvable(loaded, episodes)
@@ -137,8 +139,21 @@ def compare(
     least = minimum_times(loaded, episodes, seed, workers, reporter) if optimal else None
     if least is not None and np.isnan(least).all():
         raise SimulationError("IPOPT solved none of the slews; compare without --optimal.")
+    listed = controllers.values() if isinstance(controllers, Mapping) else controllers
+    named = dict(zip(entrants, [listed] if isinstance(listed, str) else listed, strict=True))
+    changes |= {"reference.file": os.fspath(reference)} if reference else {}
+    given = Invocation(scenario, named, changes, common, fidelity)
     comparison = Comparison(
-        loaded, backend, episodes, seed, entrants, nominal, robustness, least, across
+        loaded,
+        backend,
+        episodes,
+        seed,
+        entrants,
+        nominal,
+        robustness,
+        least,
+        across,
+        invocation=given,
     )
     if out is not None:
         comparison.write(out)

@@ -74,8 +74,10 @@ def _in_the_background() -> Iterator[Callable[..., Any]]:
 
 def _joined(first: Comparison, second: Comparison) -> Comparison:
     """Both comparisons' controllers, in the conditions of the first."""
+    given = {**first.invocation.controllers, **second.invocation.controllers}
     return dataclasses.replace(
         first,
+        invocation=dataclasses.replace(first.invocation, controllers=given),
         entrants=first.entrants | second.entrants,
         metrics=first.metrics | second.metrics,
         envelope={

@@ -43,6 +43,7 @@ def simulate(
     stk: bool = False,
     vizard: bool = False,
     reporter: Reporter | None = None,
+    condition: str | None = None,
 ) -> Trajectory:
     """Fly one episode of a seed, the same one that `compare` flies under that number.
 
@@ -62,6 +63,8 @@ def simulate(
         stk: Also write the flown attitude as flown.a, for STK.
         vizard: Also write vizard.bin, for Basilisk's viewer.
         reporter: In a long flight, called with the steps that are done, and of how many.
+        condition: One of those that `verify` flies, such as "modal-frequency" or "gain-up". A law
+            is then tuned as `verify` tunes it, or with `envelope` as `compare` does.
 
     Returns:
         The true states and the torques at each control step, in SI, and the episode's metrics.
@@ -75,8 +78,14 @@ def simulate(
     draws = Draws.of_episodes(seed, [episode])
     loaded, described = flown_and_described(scenario, overrides, perturb, fidelity, reference)
     require_backend(loaded, backend)
-    entrant = resolve(controller, loaded, in_service=envelope, described=described)
-    loaded = together(loaded) if envelope else loaded
+    in_service = envelope or (condition is not None and loaded.requirements.envelope)
+    entrant = resolve(controller, loaded, in_service=in_service, described=described)
+    if condition is not None:
+        from slewlab.verification.replays import find_episode  # python-control is slow to load
+
+        loaded, draws = find_episode(loaded, entrant, condition, seed, episode)
+    elif envelope:
+        loaded = together(loaded)
     writers = _attitude_writers(loaded, aem, stk)
     folder = None if out is None else output_folder(out)
     if folder and loaded.reference.file:

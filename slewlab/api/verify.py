@@ -4,8 +4,8 @@ import json
 import math
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +17,8 @@ from bsk_envs.scenario.effects import PERTURBATIONS
 from bsk_envs.scenario.fidelity import on_twin
 from bsk_envs.scenario.loading import ScenarioLike
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.scenario.service import conditions, with_extra_time
-from bsk_envs.scenario.tables import Overrides
+from bsk_envs.scenario.service import conditions, together, with_extra_time
+from bsk_envs.scenario.tables import Overrides, parse_overrides
 from bsk_envs.support.errors import SimulationError
 from bsk_envs.support.files import write_text
 from bsk_envs.support.threads import in_background, one_library_thread, thread_limit
@@ -30,18 +30,21 @@ from slewlab.evaluation.conditions import (
     require_backend,
     under_each_perturbation,
 )
-from slewlab.evaluation.controllers import ControllerLike, resolve
+from slewlab.evaluation.controllers import ControllerLike, ResolvedController, resolve
 from slewlab.evaluation.descriptions import with_description
+from slewlab.evaluation.invocation import Invocation
 from slewlab.formats.outputs import output_folder
 from slewlab.formats.scenario_file import scenario_text
+from slewlab.formats.wording import listed
 from slewlab.reports import plots
 from slewlab.reports.pages import write_page
+from slewlab.verification import back_ends
+from slewlab.verification.pointing import Observation
 
 CAVEAT = (
     "This is evidence, not proof. It covers the modelled effects and the cases that were flown; a "
     "search can miss a failing case, and linear margins hold only near the goal."
 )
-_BASILISK_SHARE = 15
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class Verification:
     backend: str
     seed: int
     checks: list[Check]
+    invocation: Invocation = field(default_factory=Invocation)
 
     @property
     def passed(self) -> bool:
@@ -66,6 +70,30 @@ class Verification:
         faults = [check.name for check in self.checks if check.stands_in_the_way]
         return f"{text}, by {', '.join(faults)}." if faults else f"{text}."
 
+    @property
+    def conclusion(self) -> str:
+        """Whether to fly it. If so, by how much it leads and what breaks it first; if not, why."""
+        if faults := [check for check in self.checks if check.stands_in_the_way]:
+            first, *others = faults
+            cause = first.cause or f"the check {first.name} did not pass"
+            text = f"Do not fly {self.controller} on {self.scenario.name}: {cause}."
+            return f"{text} It also fails {listed([x.name for x in others])}." if others else text
+        told = [x for x in self.checks if x.name in ("Against braking", "Breaking points")]
+        findings = (check.finding.partition(". ")[0].rstrip(".") + "." for check in told)
+        return " ".join([f"{self.controller} meets every requirement.", *findings])
+
+    def replay_command(self, check: Check) -> str | None:
+        """The command that flies a check's worst episode again, if it has one."""
+        if not (replay := check.replay):
+            return None
+        return self.invocation.replay(
+            self.controller,
+            condition=replay.condition,
+            episode=replay.episode,
+            seed=self.seed,
+            backend=replay.backend or self.backend,
+        )
+
     def summary(self) -> dict[str, Any]:
         """What `slewlab verify --json` prints. An unbounded margin is null."""
         found = {
@@ -74,12 +102,15 @@ class Verification:
                 "required": check.required,
                 "finding": check.finding,
                 **_plain(check.values),
+                **({"advice": check.advice} if check.stands_in_the_way and check.advice else {}),
+                **({"replay": self.replay_command(check)} if check.replay else {}),
             }
             for check in self.checks
         }
         names = {"scenario": self.scenario.name, "controller": self.controller}
         flown = {"backend": self.backend, "seed": self.seed}
-        return {**names, **flown, "passed": self.passed, "checks": found, "caveat": CAVEAT}
+        verdict = {"passed": self.passed, "conclusion": self.conclusion}
+        return {**names, **flown, **verdict, "checks": found, "caveat": CAVEAT}
 
     def write(self, out: str | os.PathLike[str]) -> Path:
         """Write report.html and verification.json, and return the report's path."""
@@ -129,67 +160,85 @@ def verify(
     Returns:
         Each check's finding, and the verdict as `passed`.
     """
-    loaded, described = flown_and_described(scenario, overrides, perturb, fidelity)
+    changes, perturb = (
+        parse_overrides(overrides),
+        [perturb] if isinstance(perturb, str) else perturb,
+    )
+    loaded, described = flown_and_described(scenario, changes, perturb, fidelity)
     required = loaded.requirements
     count = checks.episodes_needed(required.convergence) + 1 if episodes is None else episodes
     check_size(count, workers)
     Draws.of_episodes(seed, [])
     require_backend(loaded, backend)
+    Observation.of(loaded)  # nor should a window that cannot be had wait for the flights
     resolve(controller, loaded, tune=False)  # a mistyped name should not wait for tuning
     if out is not None:
         output_folder(out)
     own = with_extra_time(loaded)
     entrant = resolve(controller, loaded, in_service=required.envelope, described=described)
     fly = partial(fly_all, seed=seed, workers=workers)
-    # The twin takes most of the episodes, unless it would have to leave an effect out.
-    is_shared = backend != "twin" and on_twin(loaded) == loaded
-    judged = math.ceil(count / _BASILISK_SHARE) if is_shared else count
-    where = f", {judged} of them in Basilisk and the rest on the twin" * is_shared
+    judged = back_ends.judged_count(loaded, backend, count)
+    where = back_ends.where_flown(judged, count)
 
     flown: dict[str, Metrics] = {}
 
-    def fly_each(worlds: dict[str, Scenario]) -> dict[str, Metrics]:
+    def fly_each(worlds: dict[str, Scenario], prefix: str = "") -> dict[str, Metrics]:
         flights = [(world, entrant) for world in worlds.values()]
         groups = fly(flights, judged, backend=backend)
         if judged < count:
             pairs = zip(groups, fly(flights, count, backend="twin"), strict=True)
             groups = [{k: np.append(a[k], b[k][judged:]) for k in a} for a, b in pairs]
-        flown.update(zip(worlds, groups, strict=True))
+        flown.update(zip((prefix + name for name in worlds), groups, strict=True))
         return dict(zip(worlds, groups, strict=True))
 
     def monte_carlo() -> Check:
-        (flown["Monte Carlo"],) = fly([(own, entrant)], count, backend=backend)
-        return checks.monte_carlo(own, entrant.name, flown["Monte Carlo"])
+        (flown["monte-carlo"],) = fly([(own, entrant)], count, backend=backend)
+        return checks.monte_carlo(own, entrant.name, flown["monte-carlo"])
+
+    def perturbations() -> Check:
+        worlds: dict[str, Scenario] = dict(
+            zip(PERTURBATIONS, under_each_perturbation(own), strict=True)
+        )
+        return checks.perturbations(own, fly_each(worlds, "perturbation:"), where, judged)
 
     def keep_out() -> Check:
-        optional = set(PERTURBATIONS) - set(required.perturbations)
+        optional = {f"perturbation:{x}" for x in PERTURBATIONS if x not in required.perturbations}
         counted = {name: each for name, each in flown.items() if name not in optional}
-        return checks.keep_out(own, entrant, counted, seed, backend)
+        return checks.keep_out(own, entrant, counted, seed, backend, judged)
 
-    def breaking_points() -> Check:
+    @cache
+    def with_braking() -> dict[str, ResolvedController]:
         told = with_description(described, entrant.told or described)
         law = resolve("braking", loaded, in_service=True, described=told)
-        entrants = {entrant.name: entrant, "braking": law}
-        return checks.breaking_points(loaded, entrants, math.ceil(count / 3), seed, workers)
+        return {entrant.name: entrant, "braking": law}
 
-    perturbed: dict[str, Scenario] = dict(
-        zip(PERTURBATIONS, under_each_perturbation(own), strict=True)
-    )
-    stages: dict[str, Callable[[], Check]] = {
-        "Monte Carlo": monte_carlo,
-        "Envelope": lambda: checks.envelope(loaded, fly_each(conditions(loaded)), where),
-        "Breaking points": breaking_points,
-        "Perturbations": lambda: checks.perturbations(own, fly_each(perturbed), where),
-        "Worst case": partial(checks.worst_start, own, entrant, seed, backend),
-        **({"Keep-out": keep_out} if loaded.keep_out else {}),
-        "Long hold": partial(checks.long_hold, own, entrant, seed, backend),
-        "Linear margins": partial(checks.margins, loaded, entrant),
-        "Agreement": partial(checks.agreement, entrant, required.c_code),
+    def against_braking() -> Check:
+        world = on_twin(together(loaded))
+        flights = [(world, each) for each in with_braking().values()]
+        return checks.against_braking(*fly(flights, count, backend="twin"))
+
+    sweep = math.ceil(count / 3), seed, workers
+    in_service: dict[str, Callable[[], Check]] = {
+        "Envelope": lambda: checks.envelope(loaded, fly_each(conditions(loaded)), where, judged),
+        **({} if entrant.name == "braking" else {"Against braking": against_braking}),
+        "Breaking points": lambda: checks.breaking_points(loaded, with_braking(), *sweep),
+        "Undeclared mode": lambda: checks.undeclared_mode(loaded, with_braking(), *sweep),
     }
     if not required.envelope:
         waived = "Not flown, since requirements.envelope is false: the verdict is not for service."
-        stages["Envelope"] = partial(Check, "Envelope", None, waived, required=False)
-        del stages["Breaking points"]
+        in_service = {"Envelope": partial(Check, "Envelope", None, waived, required=False)}
+    stages: dict[str, Callable[[], Check]] = {
+        "Monte Carlo": monte_carlo,
+        **in_service,
+        "Perturbations": perturbations,
+        "Worst case": partial(checks.worst_start, own, entrant, seed, backend),
+        **({"Keep-out": keep_out} if loaded.keep_out else {}),
+        "Long hold": partial(checks.long_hold, own, entrant, seed, backend),
+        "Pointing": partial(checks.pointing, loaded, entrant, count, seed, backend),
+        "Linear margins": partial(checks.margins, loaded, entrant),
+        "Flown margins": partial(checks.flown_margins, own, entrant, seed, backend),
+        "Agreement": partial(checks.agreement, entrant, required.c_code),
+    }
     done: list[Check] = []
     with one_library_thread(), thread_limit(workers):
         # This check keeps only one core busy, so it runs beside the others.
@@ -200,8 +249,10 @@ def verify(
             try:
                 done.append(stage())
             except SimulationError as error:
-                done.append(Check(name, False, f"The flight broke down: {error}"))
-    result = Verification(loaded, entrant.name, backend, seed, done)
+                finding, cause = f"The flight broke down: {error}", "a flight broke down"
+                done.append(Check(name, False, finding, cause=cause))
+    given = Invocation(scenario, {entrant.name: controller}, changes, perturb, fidelity)
+    result = Verification(loaded, entrant.name, backend, seed, done, given)
     if out is not None:
         result.write(out)
     return result
@@ -212,4 +263,6 @@ def _plain(value: Any) -> Any:
         return {key: _plain(each) for key, each in value.items()}
     if isinstance(value, list | np.ndarray):
         return [_plain(each) for each in value]
+    if isinstance(value, str):
+        return value
     return None if value is None or not math.isfinite(value) else np.asarray(value).item()

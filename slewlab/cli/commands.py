@@ -156,6 +156,9 @@ def simulate(
     stk: Annotated[bool, helped("Also write it as flown.a, for STK.")] = False,
     vizard: Annotated[bool, helped("Also write vizard.bin, for Basilisk's viewer.")] = False,
     envelope: Annotated[bool, helped("Fly under all the envelope's effects together.")] = False,
+    condition: Annotated[
+        str | None, helped("Fly a condition of verify, such as modal-frequency or gain-up.")
+    ] = None,
     overrides: Set = None,
 ) -> None:
     """Fly one episode, and write its trajectory and plots."""
@@ -178,6 +181,7 @@ def simulate(
             vizard=vizard,
             reporter=reporter,
             envelope=envelope,
+            condition=condition,
         )
     terminal.show_table(slewlab.tables.episode_table(trajectory))
     print(f"Wrote {out / 'trajectory.csv'} and {out / 'trajectory.png'}")

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from slewlab.cli.table import show_table
-from slewlab.reports import tables
+from slewlab.reports import tables, verdicts
 
 if TYPE_CHECKING:
     from agents.runs.run_folder import RunFolder
@@ -41,6 +41,7 @@ def show_comparison(comparison: "Comparison") -> None:
         print(f"{name}: {entrant.description}")
     if not comparison.knowledge.is_plain:
         print(comparison.knowledge.note())
+    print(verdicts.comparison_verdict(comparison))
 
 
 @contextmanager
@@ -135,5 +136,10 @@ def show_verification(result: "Verification") -> None:
     """Print each check, and the verdict."""
     rows = [[check.name, check.verdict, check.finding] for check in result.checks]
     show_table(tables.TextTable(["check", "", ""], rows), "left")
-    print(result.verdict)
+    for check in result.checks:
+        if check.stands_in_the_way and check.advice:
+            print(f"{check.name}: {check.advice}")
+        if check.stands_in_the_way and check.replay:
+            print(f"  {result.replay_command(check)}")
+    print(result.verdict, result.conclusion, sep="\n")
     print(result.summary()["caveat"])

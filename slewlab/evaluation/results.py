@@ -14,6 +14,7 @@ from bsk_envs.scenario.service import full_sizes
 from flight_software.maths.arrays import Floats
 from slewlab.evaluation import statistics
 from slewlab.evaluation.controllers import ResolvedController
+from slewlab.evaluation.invocation import Invocation
 from slewlab.evaluation.knowledge import Knowledge
 
 
@@ -33,6 +34,7 @@ class Results:
     """Each episode's locally least slew time, if asked for; NaN where none was found."""
     envelope: dict[str, dict[str, Metrics]] = dataclasses.field(default_factory=dict)
     """The same again under each effect of the envelope and all together, if asked for."""
+    invocation: Invocation = dataclasses.field(default_factory=Invocation, kw_only=True)
 
     def over_optimal(self, controller: str) -> float:
         """A controller's mean settling time over the mean optimum, on the episodes solved."""

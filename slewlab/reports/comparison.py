@@ -3,17 +3,19 @@
 import math
 from pathlib import Path
 
+from agents.evaluation.metrics import headline
 from agents.evaluation.rollout import LONG_FLIGHT
 from bsk_envs.scenario.service import episode_steps
 from slewlab.evaluation.passes import passes_table
 from slewlab.evaluation.results import Results
 from slewlab.formats.scenario_file import scenario_text
-from slewlab.reports import plots, tables
+from slewlab.formats.wording import percent
+from slewlab.reports import comparison_tables, plots, tables, verdicts
 from slewlab.reports.pages import write_page
 
 
 def write_report(comparison: Results, path: Path) -> None:
-    """Metrics, distributions, robustness, and each controller's median and worst episode."""
+    """The verdict, the metrics, robustness, and each controller's median and worst episode."""
     scenario, episodes = comparison.scenario, {}
     for name in comparison.metrics:
         notable = comparison.notable_episodes(name)
@@ -21,21 +23,30 @@ def write_report(comparison: Results, path: Path) -> None:
             del notable["median"]
         flown = {f"{kind}: episode {k}": comparison.replay(name, k) for kind, k in notable.items()}
         episodes[name] = plots.as_data_uri(plots.episodes_figure(scenario, flown))
-    is_swept = bool(comparison.robustness)
+    metric, envelope, robustness = headline(next(iter(comparison.metrics.values()))), [], []
+    if comparison.envelope:
+        flown_in = comparison_tables.envelope_conditions(comparison)
+        envelope = comparison_tables.conditions_tables(
+            comparison, flown_in, "held", metric, "effort_nms"
+        )
+    if comparison.robustness:
+        flown_in = {"none": comparison.metrics, **comparison.robustness}
+        robustness = comparison_tables.conditions_tables(comparison, flown_in, "held", metric)
     write_page(
         "comparison",
         path,
         comparison=comparison,
         angle=tables.number(math.degrees(scenario.requirements.angle)),
         rate=tables.number(math.degrees(scenario.requirements.rate)),
-        metrics=tables.metrics_table(comparison),
+        required=percent(scenario.requirements.convergence),
+        verdict=verdicts.comparison_verdict(comparison),
+        failures=verdicts.failures(comparison),
+        metrics=comparison_tables.means_table(comparison),
+        intervals=comparison_tables.intervals_table(comparison),
         optimal=tables.optimal_note(comparison),
         distributions=plots.as_data_uri(plots.distributions_figure(comparison.metrics)),
-        robustness=is_swept and tables.robustness_table(comparison),
-        robustness_figure=is_swept and plots.as_data_uri(plots.robustness_figure(comparison)),
-        envelope=comparison.envelope and tables.envelope_table(comparison),
-        envelope_figure=comparison.envelope
-        and plots.as_data_uri(plots.envelope_figure(comparison)),
+        robustness=robustness,
+        envelope=envelope,
         episodes=episodes,
         passes=passes_table(scenario),
         scenario_text=scenario_text(scenario),

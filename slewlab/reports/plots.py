@@ -9,22 +9,23 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from agents.evaluation.metrics import CONE_MARGIN, Metrics, headline
 from agents.evaluation.rollout import Trajectory
 from bsk_envs.scenario.limits import TorqueLimits
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.scenario.service import TOGETHER
 from bsk_envs.support.files import atomic_path
 from bsk_envs.world.cones import margins
 from flight_software.maths.arrays import Floats
 from slewlab.evaluation.results import Results
-from slewlab.reports import orbit, sky
-from slewlab.reports.tables import LABELS, entries, number, percent
+from slewlab.reports import comparison_tables, orbit, sky
+from slewlab.reports.tables import LABELS
 
 _DPI = 110
 _SMALLEST_DEG = 1e-6
+_MARKS = {"": "white", "fail": "#fbdfdc", "behind": "#fdf3d6", "far-behind": "#f9d88f"}
 _LIMIT: dict[str, Any] = {"color": "0.35", "linestyle": ":", "linewidth": 1}
 
 
@@ -183,29 +184,30 @@ def _draw_violin(axes: Axes, place: int, values: Floats) -> None:
 
 
 def robustness_figure(comparison: Results) -> Figure:
-    """Convergence as a colour and a figure, perturbations against controllers."""
-    return _share_map({"none": comparison.metrics, **comparison.robustness}, "converged")
+    """The share that held and the task's metric, perturbations against controllers."""
+    return _marked_map(comparison, {"none": comparison.metrics, **comparison.robustness})
 
 
 def envelope_figure(comparison: Results) -> Figure:
-    """The share that held as a colour and a figure, the envelope against controllers."""
-    at_rest = {name: comparison.metrics[name] for name in comparison.envelope[TOGETHER]}
-    return _share_map({"none": at_rest, **comparison.envelope}, "held")
+    """The share that held and the task's metric, the envelope against controllers."""
+    return _marked_map(comparison, comparison_tables.envelope_conditions(comparison))
 
 
-def _share_map(groups: Mapping[str, Mapping[str, Metrics]], share: str) -> Figure:
-    controllers = list(groups["none"])
-    figure = Figure(figsize=(3 + 2.1 * len(controllers), 4.8), layout="constrained")
-    axes = figure.subplots()
-    shares = [[metrics[share].mean() for metrics in group.values()] for group in groups.values()]
-    axes.imshow(shares, cmap="RdYlBu", vmin=-0.25, vmax=1.25, aspect="auto")
-    name = headline(groups["none"][controllers[0]])
-    for row, group in enumerate(groups.values()):
-        for column, metrics in enumerate(group.values()):
-            text = f"{percent(shares[row][column])}   {number(metrics[name].mean())}"
-            text += entries(metrics).replace("; ", "\n")
-            axes.text(column, row, text, ha="center", va="center", fontsize=9)
-    axes.set_xticks(range(len(controllers)), controllers, parse_math=False)
-    axes.set_yticks(range(len(groups)), list(groups))
-    axes.set_title(f"{share}, and mean {LABELS[name]}", fontsize=11)
+def _marked_map(comparison: Results, conditions: comparison_tables.Conditions) -> Figure:
+    """The report's tables as a figure, in which only a cell that stands out has a colour."""
+    metric = headline(next(iter(comparison.metrics.values())))
+    tables = comparison_tables.conditions_tables(comparison, conditions, "held", metric)
+    names = tables[0].header[1:]
+    size = (3 + 1.2 * len(names) * len(tables), 1 + 0.3 * len(conditions))
+    figure = Figure(figsize=size, layout="constrained")
+    for axes, table in zip(figure.subplots(1, len(tables), sharey=True), tables, strict=True):
+        colours = np.ones((len(conditions), len(names), 3))
+        for row, cells in enumerate(table.rows):
+            for column, cell in enumerate(cells[1:]):
+                colours[row, column] = to_rgb(_MARKS[table.marks.get((row, column + 1), "")])
+                axes.text(column, row, cell, ha="center", va="center", fontsize=9)
+        axes.imshow(colours, aspect="auto")
+        axes.set_xticks(range(len(names)), names, parse_math=False)
+        axes.set_yticks(range(len(conditions)), list(conditions))
+        axes.set_title(table.header[0], fontsize=11)
     return figure

@@ -2,14 +2,17 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from agents.evaluation.metrics import headline
+from agents.evaluation.metrics import SHARES, headline
 from slewlab.evaluation import statistics
+from slewlab.evaluation.ranking import Lead
+from slewlab.formats.wording import percentage
 from slewlab.reports import plots, study_plots
+from slewlab.reports.comparison_tables import label
 from slewlab.reports.pages import write_page
 from slewlab.reports.tables import LABELS, TextTable, number, percent
+from slewlab.studies.jobs import Job
 from slewlab.studies.results import StudyResult
 
 _MOST_DRAWN = 10
@@ -48,64 +51,124 @@ def _section(
     }
     return {
         **{key: figure and plots.as_data_uri(figure) for key, figure in figures.items()},
+        "verdict": _verdict(best, job, found["baseline"]),
         "baseline": job.baseline,
         "is_cut": drawn != settings,
-        "agents": _agents_table(rows, job.baseline, found["baseline"]["none"]),
+        "agents": _agents_table(rows, job, found["baseline"]["none"]),
         "robustness": result.study.perturb
-        and _robustness_table(best, metric, job.baseline, found["baseline"]),
+        and [_robustness_table(best, x, job, found["baseline"]) for x in ("converged", metric)],
         "passing": _passing_table(nominal),
     }
 
 
-def _over_seeds(values: pd.Series) -> str:
+def _required(job: Job) -> float:
+    return job.stages[-1].scenario.requirements.convergence
+
+
+def _verdict(best: pd.DataFrame, job: Job, its_flights: dict[str, dict[str, float]]) -> str:
+    """The setting is chosen on the validation episodes, and then judged on the others."""
+    nominal, metric = best[best["perturbation"] == "none"], headline(best)
+    setting = nominal.groupby("setting", sort=False)["objective"].mean().idxmin()
+    own, law, required = nominal[nominal["setting"] == setting], its_flights["none"], _required(job)
+    low, high = statistics.mean_interval(own[metric].to_numpy(float))
+    is_clear = len(own) == 1 or not low <= law[metric] <= high
+    lead, share = Lead(metric, own[metric].mean(), law[metric], is_clear), own["converged"].mean()
+    seeds = "with one seed" if len(own) == 1 else f"over {len(own)} seeds"
+    shares = f"{percent(share)} of its episodes converge"
+    shares += f", against {percent(law['converged'])} for {job.baseline}"
+    if max(share, law["converged"]) < required:
+        return (
+            f"Neither {job.baseline} nor the best setting, {setting}, meets the requirement that "
+            f"{percent(required)} converge: {shares}."
+        )
+    is_close = min(share, law["converged"]) >= required
+    evidence = f"{seeds}, {lead.clause(job.baseline) if is_close else shares}"
+    if (is_clear and lead.share > 0) if is_close else share >= required:
+        run = own["run"].iloc[own["objective"].argmin()]
+        text = f"Fly {run}, of the best setting, {setting}: {evidence}."
+        held = (
+            best[best["setting"] == setting].groupby("perturbation")["converged"].mean().to_dict()
+        )
+    else:
+        text = (
+            f"Fly {job.baseline}, since the best setting, {setting}, does not beat it: {evidence}."
+        )
+        held = {name: means["converged"] for name, means in its_flights.items()}
+    if len(held) == 1:
+        return f"{text} The study flew no perturbation, so slewlab verify must show what breaks it."
+    if held[worst := min(held, key=lambda name: held[name])] >= required:
+        return f"{text} None of the study's perturbations breaks it."
+    return f"{text} The perturbation {worst} breaks it first ({percent(held[worst])} converge)."
+
+
+def _over_seeds(values: pd.Series) -> list[str]:
+    """The mean, and half its 95 % interval."""
     if values.empty:
-        return "never"
+        return ["never", ""]
     low, high = statistics.mean_interval(values.to_numpy(float))
-    return number(values.mean()) + (f" ± {number((high - low) / 2, 2)}" if len(values) > 1 else "")
+    return [number(values.mean()), number((high - low) / 2, 2) if len(values) > 1 else ""]
 
 
-def _agents_table(rows: pd.DataFrame, baseline: str, its_means: dict[str, float]) -> TextTable:
+def _with_intervals(
+    header: list[str], names: list[str], lines: list[list[str]], **marks: Any
+) -> TextTable:
+    """A table in which each of `names` has a mean and a ± column, unless that one is empty."""
+    header = [*header, *(each for name in names for each in (name, "±"))]
+    kept = [k for k, name in enumerate(header) if name != "±" or any(x[k] for x in lines)]
+    return TextTable([header[k] for k in kept], [[x[k] for k in kept] for x in lines], **marks)
+
+
+def _agents_table(rows: pd.DataFrame, job: Job, its_means: dict[str, float]) -> TextTable:
     names = (headline(rows), "effort_per_axis_nms", "return")
     groups = rows[rows["perturbation"] == "none"].groupby(["setting", "checkpoint"], sort=False)
     lines = [
         [
-            setting,
-            checkpoint,
-            percent(own["converged"].mean()),
-            *(_over_seeds(own[n]) for n in names),
+            *key,
+            percentage(own["converged"].mean()),
+            *(x for n in names for x in _over_seeds(own[n])),
         ]
-        for (setting, checkpoint), own in groups
+        for key, own in groups
     ]
-    lines.append(
-        [baseline, "", percent(its_means["converged"]), *(number(its_means[n]) for n in names)]
-    )
-    return TextTable(["setting", "agent", "converged", *(LABELS[name] for name in names)], lines)
+    its_cells = (cell for name in names for cell in (number(its_means[name]), ""))
+    lines.append([job.baseline, "", percentage(its_means["converged"]), *its_cells])
+    shares = [*groups["converged"].mean(), its_means["converged"]]
+    marks = {(row, 2): "fail" for row, share in enumerate(shares) if share < _required(job)}
+    header = ["setting", "agent", label("converged")]
+    return _with_intervals(header, [LABELS[name] for name in names], lines, marks=marks)
 
 
 def _robustness_table(
-    best: pd.DataFrame, metric: str, baseline: str, its_flights: dict[str, dict[str, float]]
+    best: pd.DataFrame, metric: str, job: Job, its_flights: dict[str, dict[str, float]]
 ) -> TextTable:
-    def cell(means: Any) -> str:
-        return f"{percent(np.mean(means['converged']))}, {number(np.mean(means[metric]))}"
-
-    lines = [
-        [setting, *(cell(own[own["perturbation"] == name]) for name in its_flights)]
+    means = [
+        (setting, [own[own["perturbation"] == name][metric].mean() for name in its_flights])
         for setting, own in best.groupby("setting", sort=False)
     ]
-    lines.append([baseline, *map(cell, its_flights.values())])
-    return TextTable([f"converged, {LABELS[metric]}", *its_flights], lines)
+    means.append((job.baseline, [each[metric] for each in its_flights.values()]))
+    shown = percentage if metric in SHARES else number
+    marks = {
+        (row, column): "fail"
+        for row, (_, own) in enumerate(means)
+        for column, mean in enumerate(own, 1)
+        if metric in SHARES and mean < _required(job)
+    }
+    lines = [[name, *map(shown, own)] for name, own in means]
+    return TextTable([label(metric), *its_flights], lines, marks)
 
 
 def _passing_table(nominal: pd.DataFrame) -> TextTable:
+    columns = {
+        "steps_to_pass": "steps to pass",
+        "seconds_to_pass": "time to pass (s)",
+        "seconds": "time in all (s)",
+    }
     lines = [
         [
             setting,
-            f"{own['steps_to_pass'].count()} of {len(own)}",
-            *(
-                _over_seeds(own[name].dropna())
-                for name in ("steps_to_pass", "seconds_to_pass", "seconds")
-            ),
+            str(len(own)),
+            str(own["steps_to_pass"].count()),
+            *(cell for name in columns for cell in _over_seeds(own[name].dropna())),
         ]
         for setting, own in nominal.groupby("setting", sort=False)
     ]
-    return TextTable(["setting", "seeds that pass", "steps", "seconds", "seconds in all"], lines)
+    return _with_intervals(["setting", "seeds", "seeds that pass"], [*columns.values()], lines)

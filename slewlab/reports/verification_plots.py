@@ -40,7 +40,7 @@ def limits_figure(
     sizes: Mapping[str, float], limits: Mapping[str, Mapping[str, tuple[float, float]]]
 ) -> Figure:
     """Each controller's sizes that held and that broke, over the envelope's, effect by effect."""
-    figure = Figure(figsize=(8.5, 1.4 + 0.5 * len(sizes)), layout="constrained")
+    figure = Figure(figsize=(8.5, 1.2 + 0.32 * len(sizes)), layout="constrained")
     axes, height, least = figure.subplots(), 0.8 / len(limits), 1 / 50
     axes.axvspan(least, 1, color="0.92", label="the envelope")
     axes.axvline(1, color="0.35", linestyle=":")

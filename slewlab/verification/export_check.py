@@ -8,6 +8,7 @@ from bsk_envs.support.errors import ExportError
 from flight_export.onnx_controller import PROGRAM_KEY
 from slewlab.evaluation import exports
 from slewlab.evaluation.controllers import ResolvedController
+from slewlab.verification import advice
 from slewlab.verification.finding import Check
 
 _NAME = "Agreement"
@@ -27,7 +28,9 @@ def agreement(entrant: ResolvedController, needs_c: bool = True) -> Check:
             )
             to_onnx = exports.checked_c(policy)[1] if can_generate else None
     except ExportError as error:
-        return Check(_NAME, False, str(error).removesuffix(" Nothing was written."))
+        finding = str(error).removesuffix(" Nothing was written.")
+        cause = "its export does not follow it"
+        return Check(_NAME, False, finding, cause=cause, advice=advice.AGREEMENT)
     kind = "law" if entrant.program else "trained policy"
     if to_trained is None:
         finding = (

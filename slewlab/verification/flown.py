@@ -5,17 +5,37 @@ from collections.abc import Container
 
 import numpy as np
 
-from agents.evaluation.metrics import Metrics, headline
+from agents.evaluation.metrics import Metrics, headline, shortfall
 from agents.evaluation.rollout import record_each
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.scenario.service import DESCRIPTIONS, full_sizes
+from bsk_envs.scenario.service import DESCRIPTIONS, TOGETHER, full_sizes
 from flight_software.maths import attitude
 from slewlab.evaluation import statistics
 from slewlab.evaluation.controllers import ResolvedController
-from slewlab.formats.wording import LABELS, TextTable, effect_size, number, percent
-from slewlab.verification import worst_case
-from slewlab.verification.finding import Check
+from slewlab.evaluation.ranking import Lead
+from slewlab.formats.wording import (
+    LABELS,
+    TextTable,
+    effect_number,
+    effect_unit,
+    listed,
+    number,
+    percent,
+    percentage,
+)
+from slewlab.verification import advice, worst_case
+from slewlab.verification.finding import Check, Replay
 from slewlab.verification.hold import hold
+
+
+def worst_episode(metrics: Metrics) -> int:
+    """The row of the worst episode. Any that did not hold is worse than any that did."""
+    return int(np.lexsort((shortfall(metrics), -metrics["held"]))[-1])
+
+
+def replay_of(condition: str, episode: int, judged: float) -> Replay:
+    """An episode of a condition whose first `judged` episodes were not flown on the twin."""
+    return Replay(condition, episode, None if episode < judged else "twin")
 
 
 def episodes_needed(convergence: float) -> int:
@@ -35,35 +55,79 @@ def monte_carlo(scenario: Scenario, name: str, metrics: Metrics) -> Check:
         finding += f" That takes {episodes_needed(required)} episodes or more."
     values = {"episodes": len(flags), "convergence": metrics["converged"].mean()}
     values |= {"held": flags.mean(), "lower_bound": bound}
-    return Check("Monte Carlo", bound >= required, finding, values, plotted=({name: metrics},))
+    cause = f"only {flags.sum():.0f} of {len(flags)} of the scenario's own episodes hold"
+    remedy = advice.TO_HOLD
+    if flags.all():
+        cause = f"{len(flags)} episodes are too few to show that {percent(required)} hold"
+        remedy = "Leave out --episodes, which then is just enough."
+    return Check(
+        "Monte Carlo",
+        bound >= required,
+        finding,
+        values,
+        plotted=({name: metrics},),
+        cause=cause,
+        advice=remedy,
+        replay=Replay("monte-carlo", worst_episode(metrics)),
+    )
 
 
-def envelope(scenario: Scenario, groups: dict[str, Metrics], where: str = "") -> Check:
+def envelope(
+    scenario: Scenario, groups: dict[str, Metrics], where: str = "", judged: float = math.inf
+) -> Check:
     """Passes if the required share holds under each effect alone and under all together.
 
-    `where` says on which back ends the episodes were flown.
+    `where` says on which back ends the episodes were flown, of which the twin flew those from
+    number `judged` on.
     """
     shares, short, table = _tabulate(scenario, "condition", groups, groups)
     sizes: dict[str, float] = dict(full_sizes(scenario).items())
-    table.header[-1] = "size"
+    table.header[-1:] = ["size", "unit"]
     for row in table.rows:
-        row[-1] = effect_size(row[0], sizes[row[0]]) if row[0] in sizes else "random"
-    finding = f"{_count(groups, short, where)}; all are required."
-    if short:
-        listed = ", ".join(f"{DESCRIPTIONS[name]} ({percent(shares[name])})" for name in short)
-        finding += f" It does not hold with {listed}."
-    return Check("Envelope", not short, finding, shares, table)
+        name = row[0]
+        row[-1:] = (
+            [effect_number(name, sizes[name]), effect_unit(name)] if name in sizes else [""] * 2
+        )
+    # An effect that fails alone says more than all of them together.
+    short.sort(key=lambda name: (name == TOGETHER, shares[name]))
+    lost = [f"{DESCRIPTIONS[name]} ({percent(shares[name])} hold)" for name in short]
+    finding = f"It does not hold with {listed(lost)}. " * bool(short)
+    finding += f"{_count(groups, short, where)}; all are required."
+    worst = short[0] if short else min(shares, key=lambda name: shares[name])
+    return Check(
+        "Envelope",
+        not short,
+        finding,
+        shares,
+        table,
+        cause=f"it does not hold with {listed(lost, most=3)}",
+        advice=advice.under_effect(worst),
+        replay=replay_of(worst, worst_episode(groups[worst]), judged),
+    )
 
 
-def perturbations(scenario: Scenario, groups: dict[str, Metrics], where: str = "") -> Check:
+def perturbations(
+    scenario: Scenario, groups: dict[str, Metrics], where: str = "", judged: float = math.inf
+) -> Check:
     """Passes if the required share holds under each perturbation that the scenario names."""
     required = scenario.requirements.perturbations
     shares, short, table = _tabulate(scenario, "perturbation", groups, required)
     finding = f"{_count(groups, short, where)}; the scenario requires {len(required) or 'none'}."
     if short:
         finding += f" Not withstood: {', '.join(short)}."
-    passed = not set(short) & set(required) if required else None
-    return Check("Perturbations", passed, finding, shares, table, required=bool(required))
+    faults = [name for name in short if name in required]
+    worst = min(faults or shares, key=lambda name: shares[name])
+    return Check(
+        "Perturbations",
+        not faults if required else None,
+        finding,
+        shares,
+        table,
+        required=bool(required),
+        cause=f"it does not withstand {listed(faults, most=3)}",
+        advice=advice.under_perturbation(worst),
+        replay=replay_of(f"perturbation:{worst}", worst_episode(groups[worst]), judged),
+    )
 
 
 def _tabulate(
@@ -76,13 +140,18 @@ def _tabulate(
     rows = [
         [
             name,
-            percent(shares[name]),
+            percentage(shares[name]),
             number(each[metric].mean()),
             "yes" if name in required else "no",
         ]
         for name, each in groups.items()
     ]
-    return shares, short, TextTable([kind, "held", LABELS[metric], "required"], rows)
+    marks = {
+        (row, 1): "fail" if name in required else "behind"
+        for row, name in enumerate(groups)
+        if name in short
+    }
+    return shares, short, TextTable([kind, "held (%)", LABELS[metric], "required"], rows, marks)
 
 
 def _count(groups: dict[str, Metrics], short: list[str], where: str) -> str:
@@ -91,34 +160,45 @@ def _count(groups: dict[str, Metrics], short: list[str], where: str) -> str:
     return f"{withstood} of {len(groups)} are withstood in {episodes} episodes each{where}"
 
 
+def against_braking(own: Metrics, braking: Metrics) -> Check:
+    """How far it leads the classical law in the same episodes. It informs, and cannot fail."""
+    lead, held = Lead.between(own, braking), [float(x["held"].mean()) for x in (own, braking)]
+    finding = f"With {DESCRIPTIONS[TOGETHER]}, {lead.clause('braking')}."
+    if held[0] != held[1]:
+        finding += f" On the twin it holds {percent(held[0])}, and braking {percent(held[1])}."
+    values = {lead.metric: [lead.own, lead.other], "held": held, "is_clear": lead.is_clear}
+    return Check("Against braking", None, finding, values, required=False)
+
+
 def worst_start(scenario: Scenario, entrant: ResolvedController, seed: int, backend: str) -> Check:
     """Passes if the worst episodes found on the twin hold when flown again."""
     starts = worst_case.search(scenario, entrant.ready("twin"), seed)
     flown = record_each(scenario, entrant.ready(backend), starts, backend)
-    metric, rows = headline(flown[0].metrics), []
+    metric, rows = headline(flown[0].metrics), list[list[str]]()
     turns = np.degrees(attitude.to_rotation_vector(starts.q_BR))
     for turn, episode in zip(turns, flown, strict=True):
-        vectors = (
-            ", ".join(number(x + 0.0) for x in v) for v in (turn.round(2), np.diag(episode.inertia))
-        )
+        vectors = (number(x + 0.0) for x in (*turn.round(1), *np.diag(episode.inertia)))
         held = "yes" if episode.metrics["held"] else "no"
-        rows.append([*vectors, held, number(episode.metrics[metric])])
-    failures = sum(not episode.metrics["held"] for episode in flown)
+        rows.append([str(len(rows)), held, number(episode.metrics[metric]), *vectors])
+    failed = [row for row, episode in enumerate(flown) if not episode.metrics["held"]]
     finding = (
         f"Of the {len(flown)} worst among {worst_case.POPULATION * worst_case.GENERATIONS:,} "
-        f"searched on the twin, {len(flown) - failures} hold on replay. The worst has "
-        f"{LABELS[metric]} {rows[0][-1]}."
+        f"searched on the twin, {len(flown) - len(failed)} hold on replay. The worst has "
+        f"{LABELS[metric]} {rows[0][2]}."
     )
     values = {"q_BR": starts.q_BR, "inertia": starts.inertia, metric: flown[0].metrics[metric]}
-    header = [
-        "first error as a rotation vector (°)",
-        "moments (kg·m²)",
-        "held",
-        LABELS[metric],
-    ]
-    shown = (scenario, {"the worst episode found": flown[0]})
+    header = ["episode", "held", LABELS[metric], *(f"first error, {x} (°)" for x in "xyz")]
+    header += [f"J{x}{x} (kg·m²)" for x in "xyz"]
     return Check(
-        "Worst case", not failures, finding, values, TextTable(header, rows), plotted=shown
+        "Worst case",
+        not failed,
+        finding,
+        values,
+        TextTable(header, rows, {(row, 1): "fail" for row in failed}),
+        plotted=(scenario, {"the worst episode found": flown[0]}),
+        cause="a search found a start from which it does not hold",
+        advice=advice.WORST_CASE,
+        replay=Replay("worst-case", min(failed, default=0)),
     )
 
 
@@ -137,5 +217,14 @@ def long_hold(scenario: Scenario, entrant: ResolvedController, seed: int, backen
         "Over {} s the error stays within {}° and {}°/s. It drifts by {}°/h, and any limit cycle "
         "is within {}°/s."
     ).format(*shown)
-    passed = held.angle_error.max() <= required.angle and held.rate_error.max() <= required.rate
-    return Check("Long hold", bool(passed), finding, values, plotted=(scenario, held))
+    excess = np.maximum(held.angle_error / required.angle, held.rate_error / required.rate)
+    return Check(
+        "Long hold",
+        bool(excess.max() <= 1),
+        finding,
+        values,
+        plotted=(scenario, held),
+        cause="its errors leave the requirements in a long hold",
+        advice=advice.LONG_HOLD,
+        replay=Replay("long-hold", int(excess.max(axis=0).argmax())),
+    )

@@ -8,10 +8,13 @@ from agents.controller import Controller
 from agents.evaluation.rollout import Instant, fly_and_log
 from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.service import with_duration, with_few_goals
 from flight_software.maths.arrays import Array, Floats, norm
 
 EPISODES = 4
-_STEPS = 2_500
+HOLD_STEPS, _LONGEST_HOLD_STEPS = 2_500, 20_000
+SKEW_TURN = [1.0, -1.2, 0.8]
+"""A slew of 101° that moves all three axes, as a rotation vector [rad]."""
 
 
 def at_fixed_goal(scenario: Scenario) -> Scenario:
@@ -21,7 +24,8 @@ def at_fixed_goal(scenario: Scenario) -> Scenario:
     attitude may blind a tracker for good, so that has no outages.
     """
     if scenario.sensors.tracker:
-        scenario = scenario.with_overrides({"sensors.tracker": None})
+        paths = ["sensors.tracker", *["actual.sensors.tracker"] * ("sensors" in scenario.actual)]
+        scenario = scenario.with_overrides(dict.fromkeys(paths))
     if not scenario.reference.is_rate:
         kind = (
             "random" if scenario.keep_out and scenario.reference.kind != "identity" else "identity"
@@ -30,6 +34,18 @@ def at_fixed_goal(scenario: Scenario) -> Scenario:
     first = scenario.reference.commands[0].model_dump() | {"time": 0}
     stop = {"time": scenario.timing.duration / 4, "rate": [0, 0, 0]}
     return scenario.with_overrides({"reference.commands": [first, stop]})
+
+
+def one_slew(scenario: Scenario) -> Scenario:
+    """The scenario with one fixed goal in each episode."""
+    return with_few_goals(at_fixed_goal(scenario), 1)
+
+
+def with_long_hold(scenario: Scenario) -> Scenario:
+    """One slew, and then three more episodes at its goal, or at least 2,500 steps."""
+    first = scenario.timing.steps
+    stay = max(HOLD_STEPS, min(3 * first, _LONGEST_HOLD_STEPS))
+    return with_duration(one_slew(scenario), first + stay)
 
 
 @dataclass(frozen=True)
@@ -54,10 +70,10 @@ class Hold:
 
 
 def hold(scenario: Scenario, controller: Controller, seed: int, backend: str) -> Hold:
-    """Slew to a fixed goal, then stay for three more episodes, and at least 2,500 steps."""
+    """The flight of `with_long_hold`."""
     first, period = scenario.timing.steps, scenario.timing.control_period
-    steps = first + max(_STEPS, min(3 * first, 20_000))
-    draws, fixed = Draws.of_episodes(seed, np.arange(EPISODES)), at_fixed_goal(scenario)
+    draws, fixed = Draws.of_episodes(seed, np.arange(EPISODES)), with_long_hold(scenario)
+    steps = fixed.timing.steps
     flight = fly_and_log(fixed, controller, draws, backend, steps, _errors_and_torque, first)
     t = np.multiply(np.arange(first, steps + 1), period)
     return Hold(t, *(each[..., 0] for each in flight.log))

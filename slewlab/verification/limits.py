@@ -1,27 +1,44 @@
 """The size of each effect at which a controller stops holding or enters a cone."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy.linalg
 
-from agents.evaluation.metrics import has_entered
 from agents.evaluation.rollout import fly, settled_steps
 from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.envelope import MAX_GOALS, Effect
 from bsk_envs.scenario.fidelity import on_twin
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.scenario.service import alone, full_sizes, with_duration
+from bsk_envs.scenario.service import DESCRIPTIONS, alone, full_sizes, with_duration
 from bsk_envs.support.errors import InputError, SimulationError
 from slewlab.evaluation.campaign import are_compiled, run_all
 from slewlab.evaluation.controllers import ResolvedController
-from slewlab.formats.wording import TextTable, effect_size
+from slewlab.evaluation.ranking import withstands
+from slewlab.formats.wording import TextTable, effect_number, effect_size, effect_unit
 from slewlab.verification.finding import Check
 
 MULTIPLES = (1 / 32, 1 / 16, 1 / 8, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8, 12, 16)
 """Of the envelope's size. Four flights tell which of these is the first to break."""
-_CEILINGS = {"momentum": 1.0, "inertia": 0.9, "friction": 1.0}
+_CEILINGS = {
+    "momentum": 1.0,
+    "inertia": 0.9,
+    "friction": 1.0,
+    "modal-frequency": 0.6,
+    "modal-damping": 9.0,
+    "wheel-tilt": math.radians(16),
+    "wheel-torque": 0.8,
+    "gyro-scale": 0.08,
+    "gyro-alignment": math.radians(3.2),
+}
+"""The largest sizes that are tried, in SI. Past them it is another spacecraft, or a fault."""
+_SELDOM_BREAKS = ("goals", "modal-damping", "wheel-tilt", "gyro-scale", "gyro-alignment")
+"""For these, one flight at the largest size usually settles it."""
+_LEAST_HUB = 0.25
+"""The fraction of the hub's inertia that the strongest coupling tried must leave it."""
 _MOST_GOALS = 4
 """Times the envelope's count, since every goal costs a whole slew."""
 
@@ -55,26 +72,28 @@ def breaking_points(
     limits: dict[str, dict[str, Limit]] = {name: {} for name in entrants}
     for (effect, name), limit in zip(pairs, found, strict=True):
         limits[name][effect] = limit
-    rows = [
-        [
-            effect,
-            effect_size(effect, size),
-            *(_cell(effect, own[effect]) for own in limits.values()),
-        ]
-        for effect, size in sizes.items()
-    ]
+    rows, marks = [], {}
+    for effect, size in sizes.items():
+        shown = partial(effect_number, effect)
+        rows.append([f"{effect} ({effect_unit(effect)})", shown(size)])
+        for own in limits.values():
+            rows[-1] += limit_cells(own[effect], shown)
+            if own[effect].breaks <= size:
+                marks[len(rows) - 1, len(rows[-1]) - 1] = "fail"
     own = next(iter(limits.values()))
     weakest = min(sizes, key=lambda effect: own[effect].breaks / sizes[effect])
     finding = "Nothing that was tried breaks it"
     if math.isfinite(own[weakest].breaks):
-        breaks, size = (effect_size(weakest, x) for x in (own[weakest].breaks, sizes[weakest]))
-        finding = f"It breaks first under {weakest}, at {breaks} where the envelope has {size}"
-    finding += f", in {episodes} episodes a size on the twin."
+        breaks, usual = (effect_size(weakest, x) for x in (own[weakest].breaks, sizes[weakest]))
+        finding = f"It breaks first with {DESCRIPTIONS[weakest]}"
+        finding += f", at {breaks} where the envelope has {usual}"
+    finding += f". Each size gets {episodes} episodes on the twin."
     values = {name: {k: vars(v) for k, v in each.items()} for name, each in limits.items()}
     spans = {
         name: {k: (v.holds, v.breaks) for k, v in each.items()} for name, each in limits.items()
     }
-    table = TextTable(["effect", "envelope", *entrants], rows)
+    header = [f"{name} {verb} at" for name in entrants for verb in ("holds", "breaks")]
+    table = TextTable(["effect", "envelope", *header], rows, marks)
     return Check(
         "Breaking points", None, finding, {"limits": values}, table, None, False, (sizes, spans)
     )
@@ -83,33 +102,48 @@ def breaking_points(
 def find_limit(
     scenario: Scenario, entrant: ResolvedController, effect: Effect, episodes: int, seed: int
 ) -> Limit:
+    """The limit of one of the envelope's effects, acting alone."""
+    rungs = _ladder(on_twin(scenario), effect)
+    top_first = effect in _SELDOM_BREAKS
+    return bisect([*rungs], rungs.__getitem__, entrant, episodes, seed, top_first)
+
+
+def bisect(
+    rungs: Sequence[float],
+    world_at: Callable[[float], Scenario],
+    entrant: ResolvedController,
+    episodes: int,
+    seed: int,
+    top_first: bool = False,
+) -> Limit:
     """Assumes that what breaks at one size breaks at every larger one."""
-    rungs, controller = _ladder(on_twin(scenario), effect), entrant.ready("twin")
     sizes, draws = [0.0, *rungs, math.inf], Draws.of_episodes(seed, np.arange(episodes))
+    controller = entrant.ready("twin")
 
     def holds(rung: int) -> bool:
         try:
-            flown = fly(rungs[sizes[rung]], controller, draws, "twin")
+            world = world_at(sizes[rung])
+            return withstands(world, fly(world, controller, draws, "twin"))
         except (SimulationError, InputError):  # a wild loop, or an inertia that cannot exist
             return False
-        has_held = flown["held"].mean() >= scenario.requirements.convergence
-        return bool(has_held and not has_entered(flown).any())
 
     low, high = 0, len(sizes) - 1
-    if effect == "goals" and holds(high - 1):  # as it usually does, and bisecting would cost more
-        low = high - 1
     while high - low > 1:
-        middle = (low + high) // 2
+        middle = high - 1 if top_first and high == len(sizes) - 1 else (low + high) // 2
         low, high = (middle, high) if holds(middle) else (low, middle)
     return Limit(sizes[low], sizes[high])
+
+
+def limit_cells(limit: Limit, shown: Callable[[float], str]) -> list[str]:
+    """The size that held and the size that broke, or a dash where none did."""
+    return [shown(size) if 0 < size < math.inf else "–" for size in (limit.holds, limit.breaks)]
 
 
 def _ladder(scenario: Scenario, effect: Effect) -> dict[float, Scenario]:
     """The scenario at each size that can be flown, smallest first."""
     full, rungs = full_sizes(scenario)[effect], {}
-    ceiling = min(_MOST_GOALS * full, MAX_GOALS) if effect == "goals" else _CEILINGS.get(effect)
-    for multiple in MULTIPLES:
-        size = min(multiple * full, ceiling or math.inf)
+    ceiling = max(full, _ceiling(scenario, effect))
+    for size in dict.fromkeys(min(multiple * full, ceiling) for multiple in MULTIPLES):
         if effect == "goals" and size < 2:
             continue
         try:
@@ -122,9 +156,13 @@ def _ladder(scenario: Scenario, effect: Effect) -> dict[float, Scenario]:
     return rungs
 
 
-def _cell(effect: str, limit: Limit) -> str:
-    holds = f"holds at {effect_size(effect, limit.holds)}"
-    if math.isinf(limit.breaks):
-        return f"{holds}, the most tried"
-    breaks = f"breaks at {effect_size(effect, limit.breaks)}"
-    return f"{holds}, {breaks}" if limit.holds else breaks
+def _ceiling(scenario: Scenario, effect: Effect) -> float:
+    if effect == "goals":
+        return min(_MOST_GOALS * scenario.envelope.goals, MAX_GOALS)
+    if effect != "modal-coupling":
+        return _CEILINGS.get(effect, math.inf)
+    # A coupling (1 + c) times as strong takes ((1 + c)² - 1) δᵀδ from the hub.
+    craft = scenario.as_built.spacecraft
+    hub = craft.inertia_matrix - craft.moving_inertia
+    ratio = scipy.linalg.eigvalsh(craft.coupling.T @ craft.coupling, hub)[-1] + 1e-12
+    return min(math.sqrt(1 + (1 - _LEAST_HUB) / ratio) - 1, _CEILINGS["modal-frequency"])

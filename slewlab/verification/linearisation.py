@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.sparse.csgraph import shortest_path
 
 from agents.compiled_controller import compiled
-from agents.controller import Controller
+from agents.controller import Controller, parameters_of
 from agents.evaluation.rollout import Instant, fly_and_log
 from bsk_envs.dynamics.equations import Equations, stated_losses
 from bsk_envs.maths.draws import ChosenStarts, Draws
@@ -24,10 +24,11 @@ from bsk_envs.scenario.scales import Scales
 from bsk_envs.support.errors import SimulationError
 from bsk_envs.world.avionics import Avionics
 from bsk_envs.world.measurement import Measurement
+from bsk_envs.world.onboard import parameters_in_use
 from flight_software.maths import attitude
 from flight_software.maths.arrays import Array, Floats, join, like
 from flight_software.maths.layout import Layout
-from slewlab.verification.hold import at_fixed_goal
+from slewlab.verification.hold import SKEW_TURN, at_fixed_goal
 from slewlab.verification.linear_loop import Ending, LinearLoop
 
 _PROBE = 0.01
@@ -163,7 +164,7 @@ def _at_goal(
         least = scenario.timing.steps + _RESTING_STEPS
         last = least + _RINGING_STEPS * has_modes
         try:
-            log = fly_from([1.0, -1.2, 0.8], ideal, least + 1 - _CALM_STEPS, last)
+            log = fly_from(SKEW_TURN, ideal, least + 1 - _CALM_STEPS, last)
         except SimulationError:  # an unstable loop with ideal torque spins up without end
             return "lost", []
         # A ringing rate passes through zero, so one sample would not show rest.
@@ -204,8 +205,9 @@ class _Frame:
         self._limits = TorqueLimits(scenario.spacecraft)
         counts = len(scenario.as_built.spacecraft.modes), len(scenario.spacecraft.modes)
         self._known_modes = np.kron(np.eye(2), np.eye(*counts))
-        self._avionics = Avionics(scenario.model_copy(update={"magnetorquers": None}))
-        self._filter = Subprogram(self._filtered) if scenario.has_attitude_filter else None
+        in_use = parameters_in_use(scenario, parameters_of(controller))
+        self._avionics = Avionics(scenario, in_use.model_copy(update={"dumping": None}))
+        self._filter = Subprogram(self._filtered) if self._avionics.filter else None
 
     def _filtered(self, q_BN: Array, gyro: Array, is_new: Array, state: Array) -> list[Array]:
         state = self._avionics(q_BN, gyro, is_new, gyro[:, :0], gyro[:, :0], state)

@@ -13,6 +13,7 @@ from bsk_envs.scenario.service import full_sizes
 from bsk_envs.support.threads import map_on_threads
 from slewlab.evaluation.controllers import ResolvedController
 from slewlab.formats.wording import TextTable, listed
+from slewlab.verification import advice
 from slewlab.verification.corners import corners
 from slewlab.verification.finding import Check, Replay
 from slewlab.verification.linear_loop import LinearLoop
@@ -21,10 +22,6 @@ from slewlab.verification.linearisation import linearise, steps_per_reading
 NAME = "Linear margins"
 LONGEST_FRAME = 100
 """The most control steps between attitude readings. The work grows with the cube of this."""
-_ADVICE = (
-    "Lower the loop's bandwidth with smaller gains, or shorten the control period or the latency. "
-    "If a corner is wider than your spacecraft needs, narrow it in [envelope]."
-)
 
 
 @dataclass(frozen=True)
@@ -140,7 +137,7 @@ def judge(
         table,
         plotted=plotted,
         cause=next(iter(causes), ""),
-        advice=_ADVICE,
+        advice=advice.LINEAR_MARGINS,
         replay=Replay(f"corner:{worst}"),
     )
 

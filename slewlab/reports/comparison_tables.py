@@ -1,0 +1,111 @@
+"""The tables of a comparison's report. Each cell has one number, and is marked if it stands out."""
+
+from collections.abc import Mapping
+
+from agents.evaluation.metrics import CONE_MARGIN, SHARES, Metrics, has_entered, headline
+from bsk_envs.scenario.service import full_sizes
+from slewlab.evaluation import statistics
+from slewlab.evaluation.ranking import HIGHER_IS_BETTER, Lead
+from slewlab.evaluation.results import Results
+from slewlab.formats.wording import LABELS, TextTable, effect_size, number, percentage
+from slewlab.reports.tables import shown_metrics
+
+Conditions = Mapping[str, Mapping[str, Metrics]]
+"""The metrics by condition, and then by controller."""
+ENTERED = "entered"
+_BEHIND = {"far-behind": 0.25, "behind": 0.05}
+"""By what fraction of the best mean in its row a cell must be worse, to be marked."""
+_Row = tuple[str, list[str], list[str]]
+"""A heading, each controller's cell, and each cell's mark or nothing."""
+
+
+def means_table(comparison: Results) -> TextTable:
+    """Each metric's mean, with a column for each controller."""
+    group, required = comparison.metrics, comparison.scenario.requirements.convergence
+    first, rows = next(iter(group.values())), list[_Row]()
+    for name in shown_metrics(first):
+        cells, marks = _cells(group, name, required)
+        is_ranked = name in (*SHARES, headline(first), "effort_nms")
+        rows.append((label(name), cells, marks if is_ranked else []))
+        if name == "settling_s" and comparison.optimal_s is not None:
+            ratios = [f"{comparison.over_optimal(each):.3g}" for each in group]
+            rows.append(("settling over optimal", ratios, []))
+        if name == CONE_MARGIN:
+            rows.append(
+                ("least margin (°)", [number(m[name].min(), 3) for m in group.values()], [])
+            )
+            rows.append((label(ENTERED), *_cells(group, ENTERED, required)))
+    return _table(["", *group], rows)
+
+
+def intervals_table(comparison: Results) -> TextTable:
+    """The ends of each mean's 95 % interval."""
+    group, rows = comparison.metrics, []
+    for name in shown_metrics(next(iter(group.values()))):
+        is_share = name in SHARES
+        interval = statistics.share_interval if is_share else statistics.mean_interval
+        ends = [end for metrics in group.values() for end in interval(metrics[name])]
+        rows.append([label(name), *(f"{100 * x:.1f}" if is_share else number(x) for x in ends)])
+    return TextTable(["", *(f"{name} {end}" for name in group for end in ("from", "to"))], rows)
+
+
+def envelope_conditions(comparison: Results) -> Conditions:
+    """The nominal condition and the envelope's, each named with its size."""
+    sizes: dict[str, float] = dict(full_sizes(comparison.scenario).items())
+    flown = {
+        f"{name}, {effect_size(name, sizes[name])}" if name in sizes else name: group
+        for name, group in comparison.envelope.items()
+    }
+    return {"none": {x: comparison.metrics[x] for x in next(iter(flown.values()))}, **flown}
+
+
+def conditions_table(comparison: Results, conditions: Conditions, metric: str) -> TextTable:
+    """One metric, with a row for each condition and a column for each controller."""
+    required = comparison.scenario.requirements.convergence
+    rows = [(name, *_cells(group, metric, required)) for name, group in conditions.items()]
+    return _table([label(metric), *conditions["none"]], rows)
+
+
+def conditions_tables(
+    comparison: Results, conditions: Conditions, *metrics: str
+) -> list[TextTable]:
+    """Such a table for each of `metrics`, and for the entries into cones if there are any."""
+    is_entered = any(has_entered(m).any() for group in conditions.values() for m in group.values())
+    return [
+        conditions_table(comparison, conditions, x) for x in (*metrics, *[ENTERED] * is_entered)
+    ]
+
+
+def label(metric: str) -> str:
+    """A metric's heading, with its unit."""
+    if metric == ENTERED:
+        return "entered a cone (episodes)"
+    return LABELS[metric] + " (%)" * (metric in SHARES)
+
+
+def _cells(
+    group: Mapping[str, Metrics], metric: str, required: float
+) -> tuple[list[str], list[str]]:
+    if metric == ENTERED:
+        counts = [int(has_entered(metrics).sum()) for metrics in group.values()]
+        return [f"{count:,}" for count in counts], ["fail" * bool(count) for count in counts]
+    means = [float(metrics[metric].mean()) for metrics in group.values()]
+    if metric in SHARES:
+        return [*map(percentage, means)], ["fail" * (mean < required) for mean in means]
+    best = [*group.values()][means.index((max if metric in HIGHER_IS_BETTER else min)(means))]
+    leads = [Lead.between(metrics, best, metric) for metrics in group.values()]
+    marks = [
+        next((mark for mark, by in _BEHIND.items() if lead.is_clear and -lead.share > by), "")
+        for lead in leads
+    ]
+    return [*map(number, means)], marks
+
+
+def _table(header: list[str], rows: list[_Row]) -> TextTable:
+    marks = {
+        (row, column): mark
+        for row, (_, _, own) in enumerate(rows)
+        for column, mark in enumerate(own, 1)
+        if mark
+    }
+    return TextTable(header, [[heading, *cells] for heading, cells, _ in rows], marks)

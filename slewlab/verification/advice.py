@@ -1,0 +1,61 @@
+"""What to try when a check fails."""
+
+from bsk_envs.scenario.service import TOGETHER
+
+TO_HOLD = (
+    "If the replay is still slewing at its end, lengthen timing.duration. If it rings, lower the "
+    "gains. A policy should be trained on this very scenario."
+)
+WORST_CASE = (
+    "If the replay rings, the gains are too high for that inertia. If it is late, lengthen "
+    "timing.duration. For a policy, train with randomisation.edge_probability = 0.2."
+)
+LONG_HOLD = (
+    "A growing oscillation needs lower gains. A drift needs integral action, or momentum dumping "
+    "if the wheels fill."
+)
+KEEP_OUT = (
+    "Fly it as CONTROLLER+monitor, whose filter keeps out of cones, or widen monitor.cone_margin."
+)
+LINEAR_MARGINS = (
+    "Lower the loop's bandwidth with smaller gains, or shorten the control period or the latency. "
+    "If a corner is wider than your spacecraft needs, narrow it in [envelope]."
+)
+FLOWN_MARGINS = (
+    "If the linear margins pass, the controller's gain is too high away from rest. Limit it there, "
+    "or train with a [margin_test] whose `drawn` is true."
+)
+POINTING = (
+    "Sensor noise drives RPE and the holding torque, so a lower bandwidth helps those. "
+    "Disturbances and friction drive APE, MPE and PDE, which need a higher one. Vibration falls "
+    "with a gentler slew, or with reward.vibration in training."
+)
+AGREEMENT = "Export the run folder again with this release, and compare what `export --c` reports."
+_BANDWIDTH, _INTEGRAL = "Lower the gains", "Use a law with integral action, such as braking"
+_REMEDIES = {
+    **dict.fromkeys(("delay", "attitude-noise", "gyro-noise", "inertia"), _BANDWIDTH),
+    **dict.fromkeys(("friction", "disturbance"), _INTEGRAL),
+    **dict.fromkeys(("momentum", "tumble"), "Lengthen timing.duration"),
+    **dict.fromkeys(
+        ("modal-frequency", "modal-coupling", "modal-damping"),
+        "Use a controller that leans less on its model of the modes",
+    ),
+    "attitude-period": "State sensors.attitude_period, so that an attitude filter runs",
+    "attitude-age": "State sensors.attitude_latency, so that an attitude filter allows for it",
+}
+
+
+def under_effect(condition: str) -> str:
+    """For a condition of the envelope that is not withstood."""
+    remedy = _REMEDIES.get(condition, "Compare it with braking")
+    text = f"{remedy}, or train a policy with --algo apg, which covers the envelope."
+    if condition == TOGETHER:
+        return f"No effect breaks it alone, so see which the breaking points put nearest. {text}"
+    field = f"envelope.{condition.replace('-', '_')}"
+    return f"{text} If your spacecraft is known better than this, lower {field}."
+
+
+def under_perturbation(name: str) -> str:
+    """For a required perturbation that is not withstood."""
+    filtered = "Fly it as CONTROLLER+estimator, which filters the gyro. " * name.startswith("gyro")
+    return f"{filtered}Train a policy with --perturb {name}."
