@@ -1,5 +1,6 @@
-"""Foreign code as a `Controller`, which the compiled loop calls for a tile of episodes."""
+"""Foreign code as a `Controller`, which the compiled loop calls for many episodes at once."""
 
+import itertools
 import threading
 from typing import Any
 
@@ -36,21 +37,30 @@ class ForeignController:
             signal = fields[name] if name in fields else getattr(m, name)
             # A check may fly without the scenario's cones or magnetorquers.
             signals += [signal] if signal.shape[1] else [0 * state] * width
-        return in_python(self._step, 3, join(state, *signals)), state + 1
+        rows, tiles = join(state, *signals), _tiles_at_once(self.code)
+        return in_python(self._step, 3, rows, tiles_at_once=tiles), state + 1
 
     def _step(self, episodes: slice, rows: Floats) -> Floats:
         return self._batch.step_all(rows) if episodes == ALL else self._batch.step(episodes, rows)
 
 
+def _tiles_at_once(code: FlightCode) -> int:
+    """A switch between processes takes as long as a hundred steps of a PD, so episodes share one.
+
+    Episodes that take a process each gain nothing by that, and would take more memory.
+    """
+    return 1 if code.is_forked else 8
+
+
 class _Batch(threading.local):
     """The episodes that one thread is flying.
 
-    A flight takes its first step for the whole batch, and then flies each tile to its end. Only one
-    tile's episodes are kept alive, so a tile begins by taking its first step again.
+    A flight takes its first step for the whole batch, and then flies each group of tiles to its
+    end. Only one group is kept alive, so a group begins by taking its first step again.
     """
 
     def __init__(self, code: FlightCode) -> None:
-        self._code, self._child = code, None
+        self._code, self._child, self._size = code, None, TILE * _tiles_at_once(code)
         self._first_rows, self._counts = np.zeros((0, 1)), np.zeros(0)
         self._alive, self._step = slice(0), 0
 
@@ -58,8 +68,9 @@ class _Batch(threading.local):
         counts = rows[:, 0].copy()
         if not counts.any():
             self._first_rows, self._counts, self._step = rows.copy(), counts + 1, 0
-            tiles = [slice(k, min(k + TILE, len(rows))) for k in range(0, len(rows), TILE)]
-            return np.vstack([self._run(each, rows[each]).copy() for each in tiles])
+            edges = [*range(0, len(rows), self._size), len(rows)]
+            groups = itertools.starmap(slice, itertools.pairwise(edges))
+            return np.vstack([self._run(each, rows[each]).copy() for each in groups])
         if len(counts) != len(self._counts) or (counts * (counts - self._counts)).any():
             raise InputError(
                 f"{self._code.name} keeps its own state, so give it zeros or the state that it "
@@ -78,7 +89,7 @@ class _Batch(threading.local):
     def _run(self, episodes: slice, rows: Floats) -> Floats:
         child: ChildProcess | None = self._child
         if not self._step and not (child and child.close.alive and child.rows >= len(rows)):
-            self._child = child = ChildProcess(self._code, max(len(rows), TILE))  # type: ignore[assignment]
+            self._child = child = ChildProcess(self._code, max(len(rows), self._size))  # type: ignore[assignment]
         assert child
         self._alive = slice(0)
         try:

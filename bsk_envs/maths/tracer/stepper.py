@@ -1,13 +1,15 @@
 """Runs one traced step of a closed loop many times, for a batch of episodes, on several threads."""
 
+import itertools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from bsk_envs.maths.tracer.graph import Node, Value
-from bsk_envs.maths.tracer.program import Program, live_nodes
+from bsk_envs.maths.tracer.program import Program, PythonStage, live_nodes
 from bsk_envs.maths.tracer.stages import TILE, new_workspace, run_steps, spread
 from bsk_envs.maths.tracer.subprogram import ProgramGraph
 from bsk_envs.support.threads import check_cancelled, map_on_threads
@@ -15,6 +17,9 @@ from flight_software.maths.arrays import Floats
 
 _STEPS_AT_ONCE = 256
 """NumPy works out the signals for this many steps of a tile, and then compiled code flies them."""
+_Call = tuple[PythonStage, Floats]
+"""A stage that a tile has stopped at, and its workspace with a row for each episode."""
+_Flight = Generator[_Call, None, None]
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,7 @@ class Stepper:
         last, unlogged = np.empty_like(first), steps - len(log)
         faults: list[tuple[int, int, int]] = []
 
-        def fly_tile(episodes: slice) -> None:
+        def fly_tile(episodes: slice) -> _Flight:
             nonlocal done
             count, work = episodes.stop - episodes.start, new_workspace(self._program.size)
             rows = work.reshape(-1, TILE)
@@ -86,7 +91,7 @@ class Stepper:
                     return
                 end = min(begin + _STEPS_AT_ONCE, steps)
                 own_log = np.empty((end - begin, count, log.shape[2]))
-                taken = self._fly(work, episodes, self._sample(episodes, begin, end), own_log)
+                taken = yield from self._fly(work, self._sample(episodes, begin, end), own_log)
                 if (codes := rows[self._rows[2] + self._rows[0], :count]).any():
                     lane = int(np.where(codes, codes, np.inf).argmin())
                     faults.append((begin + taken, int(codes[lane]), episodes.start + lane))
@@ -100,7 +105,10 @@ class Stepper:
             last[episodes] = rows[: self._rows[0], :count].T
 
         tiles = [slice(k, min(k + TILE, size)) for k in range(0, size, TILE)]
-        map_on_threads(fly_tile, tiles, 1 if self._program.python_stages else None)
+        calls = [each.function for each in self._program.python_stages.values()]
+        count = min((getattr(each, "tiles_at_once", 1) for each in calls), default=1)
+        groups = [tiles[k : k + count] for k in range(0, len(tiles), count)]
+        map_on_threads(partial(_fly_together, fly_tile), groups, 1 if calls else None)
         return Run(last, min(faults, default=None))
 
     def _sample(self, episodes: slice, begin: int, end: int) -> Floats:
@@ -117,15 +125,25 @@ class Stepper:
                 first_row, used = first_row + len(columns), used[len(columns) :] - width
         return tiles
 
-    def _fly(self, work: Floats, episodes: slice, signals: Floats, log: Floats) -> int:
+    def _fly(self, work: Floats, signals: Floats, log: Floats) -> Generator[_Call, None, int]:
         """Take the steps of `signals`, and give the count of those that were taken."""
-        program, position = self._program, np.zeros(2, np.int64)
-        count = episodes.stop - episodes.start
+        program, position, count = self._program, np.zeros(2, np.int64), log.shape[1]
         columns = work.reshape(-1, TILE)[:, :count].T
         while run_steps(program.stages, work, count, self._rows, signals, log, position):
-            stage = program.python_stages[position[1]]
-            results = stage.function(episodes, columns[:, stage.inputs])
-            if results.size:
-                columns[:, stage.outputs] = results
+            yield program.python_stages[position[1]], columns
             position[1] += 1
         return int(position[0])
+
+
+def _fly_together(fly_tile: Callable[[slice], _Flight], tiles: list[slice]) -> None:
+    """Fly neighbouring tiles in step, with one call of each Python stage for them all."""
+    episodes = slice(tiles[0].start, tiles[-1].stop)
+    for calls in itertools.zip_longest(*map(fly_tile, tiles)):
+        if not all(calls):  # one has had a fault
+            return
+        stage = calls[0][0]
+        inputs = [columns[:, stage.inputs] for _, columns in calls]
+        results = stage.function(episodes, np.concatenate(inputs) if calls[1:] else inputs[0])
+        if results.size:
+            for first, (_, columns) in zip(itertools.count(0, TILE), calls):
+                columns[:, stage.outputs] = results[first : first + TILE]

@@ -177,11 +177,14 @@ class _Trace:
         return Program(graph, inputs, outputs, graph.breaks)
 
 
-def in_python(function: Callable[..., Floats], width: int, *inputs: Array) -> Array:
+def in_python(
+    function: Callable[..., Floats], width: int, *inputs: Array, tiles_at_once: int = 1
+) -> Array:
     """`function(episodes, *inputs)`, which gives `width` columns, as a step of a program.
 
     It is for what cannot be traced, such as Basilisk. `episodes` is the slice of the batch that the
-    arrays have rows for. The first input's type says whether this is a trace.
+    arrays have rows for, which is at most `tiles_at_once` tiles. The first input's type says
+    whether this is a trace.
     """
     if not isinstance(first := inputs[0], ProgramArray):
         return function(slice(None), *inputs)
@@ -192,4 +195,5 @@ def in_python(function: Callable[..., Floats], width: int, *inputs: Array) -> Ar
     def on_parts(episodes: slice, flat: Floats) -> Floats:
         return function(episodes, *[flat[:, each] for each in columns])
 
+    on_parts.tiles_at_once = tiles_at_once  # type: ignore[attr-defined]
     return first.graph.call(on_parts, [*itertools.chain(*rows)], width)
