@@ -35,6 +35,7 @@ _UNITS = {
         *QUATERNIONS,
         "tracker_valid",
         "status",
+        "wheel_health",
         "sun",
         "sunlit",
         "outage",

@@ -28,6 +28,7 @@ _OUTPUTS = {
     "status": "0 if the controller flew the step, or else the safety monitor's reason.",
     "dipole": "The magnetorquers' dipole, in body axes [A·m²].",
     "wheel_torques": "Each motor's torque on its rotor, about its spin axis [N·m].",
+    "wheel_health": "1 for a working wheel, and 0 for one that was found dead.",
 }
 _BASE_UNITS: dict[str, dict[str, int]] = {
     "1": {},
@@ -108,6 +109,8 @@ def _template_values(policy: OnnxController, name: str, code: Mapping[str, str])
     outputs = {"torque": 3} | ({"status": 1} if "status" in runtime.outputs else {})
     further = {"dipole": 3, "wheel_torques": len(scenario.spacecraft.wheels)}
     outputs |= {each: width for each, width in further.items() if f" {name}_{each}(" in header}
+    if "wheel_health" in runtime.outputs:
+        outputs["wheel_health"] = outputs["wheel_torques"]
     rest = vars(Measurement.at_rest(scenario)) | {"tracker_valid": [[1.0]]}
     variables = [
         _Variable(f"{each}[{k}]", "input", unit, float(rest[each][0][k]) + 0.0, input_doc(each))

@@ -189,6 +189,22 @@ def test_our_fmu_and_our_c_fly_as_the_onnx_does(ours):
         slewlab.make_controller(ours.fmu, load_scenario("innocube", {"timing.control_period": 2}))
 
 
+def test_an_fmu_that_commands_each_wheel_gives_what_the_onnx_does(skewed, tmp_path):
+    changes = {"requirements.wheel_failure": True, "timing.duration": 8}
+    files = slewlab.export(
+        "pd:kp=0.01,kw=0.2", tmp_path, scenario=skewed, overrides=changes, fmu=True
+    )
+    start = {"q_BN[0]": 0.8, "q_BN[1]": 0.6}
+    last = fmpy.simulate_fmu(files.fmu, stop_time=1, start_values=start)[-1]
+    policy, rest = OnnxPolicy(files.onnx), [0, 0, 0]
+    sensors = {"omega_BN_B": rest, "omega_RN_R": rest, "wheel_speeds": [0, *rest]}
+    policy.step(q_BN=[0.8, 0.6, 0, 0], q_RN=[1, *rest], **sensors)
+    for name in ("wheel_torques", "wheel_health"):
+        given = [last[f"{name}[{k}]"] for k in range(4)]
+        np.testing.assert_allclose(given, getattr(policy, name), rtol=1e-5)
+    assert not files.onnx.with_suffix(".c").exists()
+
+
 @pytest.mark.parametrize("name", ["imager", "envisat-flex"])
 def test_every_input_has_units(name):
     for signal, width in offered_inputs(load_scenario(name)).items():
