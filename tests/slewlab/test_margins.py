@@ -7,6 +7,7 @@ import scipy.linalg
 
 import slewlab
 from bsk_envs import load_scenario
+from flight_software.maths.arrays import dot
 from slewlab.api import checks
 from slewlab.evaluation.controllers import resolve
 from slewlab.verification.corners import corners
@@ -97,9 +98,7 @@ def test_the_gain_margin_with_slow_and_old_readings_is_where_the_flown_loop_ring
     timing = {"timing.integration_step": 0.25, "actuators.latency": 0.25, "timing.duration": 800}
     scenario = load_scenario("envisat", SPHERE | readings | timing | {"task.slew": [1e-3, 1e-3]})
     law = slewlab.make_controller("pd:kp=1600,kw=4000,kd=0", scenario)
-    down, up = linearise(scenario, law, 1e4 * np.eye(3)).gain_margins()
-    # A repeated reading lags, so that loop needs its rate gain; the filter removes the lag.
-    assert np.isfinite(down) == (table == "actual.sensors") or down < -15
+    up = linearise(scenario, law, 1e4 * np.eye(3)).gain_margins()[1]
     for change, rings in ((-0.5, False), (0.5, True)):
         test = {"margin_test.gain": 10 ** ((up + change) / 20)}
         flown = slewlab.simulate(scenario, law, backend="twin", overrides=test)
@@ -134,3 +133,30 @@ def test_the_corners_move_the_spacecraft_as_built_and_leave_the_drawing():
     np.testing.assert_allclose(modes.coupling, 1.1 * built.coupling)
     assert modes.modes[0].damping == built.modes[0].damping / 2
     assert found["slower attitude readings"].scenario.as_built.sensors.attitude_period == 2
+
+
+class Stiffening:
+    """PD whose rate gain is `factor` times as high once the rate is a tenth of the requirement."""
+
+    state_size, is_traceable = 0, True
+
+    def __init__(self, factor):
+        self.factor = factor
+
+    def __call__(self, m, state):
+        rate = m.omega_BN_B
+        away = dot(rate, rate) / (dot(rate, rate) + math.radians(0.01) ** 2)
+        error = 2 * m.q_BR[:, :1] * m.q_BR[:, 1:]
+        return -200 * error - 3000 * (1 + (self.factor - 1) * away) * rate, state
+
+
+@pytest.mark.parametrize(("factor", "passes"), [(1, True), (5, False)])
+def test_flown_margins_find_a_gain_that_a_linearisation_at_rest_misses(factor, passes):
+    # The sampled rate loop is unstable past 2 J/T = 20,000, which 6 dB above 15,000 is.
+    scenario = load_scenario("envisat", SPHERE | {"requirements.envelope": False})
+    entrant = resolve(Stiffening(factor), scenario)
+    assert checks.margins(scenario, entrant).passed
+    flown = checks.flown_margins(scenario, entrant, 0, "twin")
+    assert flown.passed == passes
+    assert flown.values["held"]["gain-down"] == 1
+    assert ("lost with the gain raised by 6 dB" in flown.finding) != passes

@@ -1,4 +1,7 @@
+import html
 import json
+from dataclasses import astuple
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -6,13 +9,17 @@ import pytest
 
 import slewlab
 from bsk_envs import load_scenario
-from bsk_envs.scenario.service import with_extra_time
+from bsk_envs.scenario.service import alone, with_extra_time
 from slewlab.api import checks
+from slewlab.api.verify import Verification
 from slewlab.evaluation.controllers import resolve
 from slewlab.verification import worst_case
+from slewlab.verification.limits import bisect
 from slewlab.verification.linearisation import linearise
+from slewlab.verification.undeclared_mode import FRACTIONS, with_mode
 
 OLD_PPO = Path(__file__).parents[1] / "fixtures" / "format1" / "innocube-ppo.onnx"
+OLD_FLEXIBLE = Path(__file__).parents[1] / "fixtures" / "8717354" / "envisat-flex.onnx"
 
 
 def test_a_sampled_pd_loop_has_its_textbook_poles_and_margins():
@@ -64,7 +71,8 @@ def test_verify_passes_a_good_policy(cli):
     found = json.loads(Path("good/verification.json").read_text())["checks"]
     assert (status, "not proof" in out) == (0, True)
     shown = {name for name, check in found.items() if not check["passed"]}
-    assert shown == {"Breaking points", "Perturbations"}
+    informing = {"Against braking", "Breaking points", "Undeclared mode", "Pointing"}
+    assert shown == informing | {"Perturbations"}
     assert found["Monte Carlo"]["lower_bound"] == pytest.approx(0.05 ** (1 / 60))
     assert found["Agreement"]["onnx_to_trained"] is None
     assert "unchecked" in found["Agreement"]["finding"]
@@ -83,12 +91,48 @@ def test_it_fails_the_first_releases_ppo_policy_for_stored_momentum(cli):
     assert limits["momentum"]["breaks"] < 0.05
 
 
-def test_it_fails_a_law_that_never_arrives():
-    changes = {"requirements.envelope": False}
-    found = slewlab.verify("innocube", "mrp:K=1e-6,P=1e-3", episodes=5, overrides=changes)
-    failed = {check.name for check in found.checks if check.stands_in_the_way}
+def test_it_fails_the_second_releases_flexible_policy_for_the_modal_frequencies():
+    scenario = load_scenario("envisat-flex")
+    flown = slewlab.compare(
+        alone(scenario, "modal-frequency"), {"old": OLD_FLEXIBLE}, episodes=20, backend="twin"
+    )
+    check = checks.envelope(scenario, {"modal-frequency": flown.metrics["old"]})
+    conclusion = Verification(scenario, "old", "twin", 0, [check]).conclusion
+    assert conclusion.startswith("Do not fly old on envisat-flex: it does not hold with an error")
+    assert "modal frequencies" in conclusion
+
+
+def test_it_fails_a_law_that_never_arrives_and_each_command_replays_the_failure(cli):
+    changes = {"requirements.envelope": False, "requirements.ape": {"limit": "1 deg"}}
+    law, options = "mrp:K=1e-6,P=1e-3", {"episodes": 5, "seed": 3, "backend": "twin"}
+    found = slewlab.verify("innocube", law, "out", overrides=changes, **options)
+    failed = {check.name: check for check in found.checks if check.stands_in_the_way}
     assert not found.passed
-    assert failed >= {"Monte Carlo", "Worst case", "Long hold"}
+    assert set(failed) >= {"Monte Carlo", "Worst case", "Long hold", "Pointing"}
+    page = html.unescape(Path("out/report.html").read_text())
+    assert page.index("Do not fly") < page.index("evidence, not proof")
+
+    def replayed(name):
+        command = found.replay_command(failed[name])
+        assert command in page
+        assert failed[name].advice in page
+        assert cli(command.removeprefix("slewlab "))[0] == 0
+        return np.genfromtxt("replay/trajectory.csv", delimiter=",", names=True)["error_deg"]
+
+    worst = failed["Long hold"].values["worst_error_deg"]
+    assert replayed("Long hold")[50:].max() == pytest.approx(worst, rel=1e-9)
+    (shown,) = failed["Worst case"].plotted[1].values()
+    np.testing.assert_allclose(replayed("Worst case"), np.degrees(shown.truth.angle_error))
+
+
+def test_an_undeclared_mode_breaks_a_delayed_loop_where_its_linear_model_is_unstable():
+    # With 137° of lag at 1.6 rad/s, the rate gain takes damping from the mode.
+    changes = {"spacecraft.inertia": [1e4] * 3, "actuators.latency": 1, "timing.duration": 3000}
+    scenario = load_scenario("envisat", changes)
+    entrant, world = resolve("pd:kp=400,kw=3000,kd=0", scenario), partial(with_mode, scenario, 1.6)
+    limit = bisect(FRACTIONS, world, entrant, 4, 0)
+    loops = [linearise(world(x), entrant.ready("twin"), 1e4 * np.eye(3)) for x in astuple(limit)]
+    assert [each.is_stable() for each in loops] == [True, False]
 
 
 def test_a_loop_is_not_linearised_while_its_modes_still_ring():
