@@ -126,6 +126,7 @@ def trajectory_columns(trajectory: Trajectory) -> dict[str, Floats]:
         **split("wheel_speed", truth.wheel_speeds),
         **split("eta", truth.modal_state[:, :modes]),
         **split("eta_rate", truth.modal_state[:, modes:]),
+        **split("wheel_health", truth.wheel_health),
     }
 
 

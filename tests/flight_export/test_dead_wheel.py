@@ -16,8 +16,11 @@ from benchmarks.cortex_m4 import STRICT, run
 from bsk_envs.dynamics.basilisk_modules import wheel_factory
 from bsk_envs.maths.draws import Draws
 from bsk_envs.world.episodes import World
+from bsk_envs.world.measurement import Measurement
 from flight_export.basilisk_module import OnnxAttitudeControl
 from flight_export.onnx_controller import OnnxController
+from flight_export.onnx_export import to_onnx
+from flight_export.program import Program
 
 FILE = Path(__file__).parents[2] / "benchmarks" / "spacecraft" / "agile.toml"
 AGILE = slewlab.load_scenario(FILE, {"requirements.wheel_failure": True, "timing.duration": 10})
@@ -55,10 +58,11 @@ def test_onnx_and_c_isolate_the_wheel_when_the_world_does(exported, tmp_path):
             policy_step(&state, &inputs[k], torque);
             policy_wheel_torques(&state, wheels);
             policy_read_telemetry(&state, &seen);
-            for (int i = 0; i < 8; ++i) printf("%.9g ", (double)(i < 4 ? wheels : seen.wheel_health)[i % 4]);
+            for (int i = 0; i < 4; ++i) printf("%.9g ", (double)wheels[i]);
+            for (int i = 0; i < 4; ++i) printf("%.9g ", (double)seen.wheel_health[i]);
         }}
         return 0;
-    }}""")  # noqa: E501
+    }}""")
     shutil.copy(exported.onnx.with_suffix(".h"), tmp_path)
     run(
         tmp_path,
@@ -72,6 +76,19 @@ def test_onnx_and_c_isolate_the_wheel_when_the_world_does(exported, tmp_path):
     )
     printed = np.array(run(tmp_path, "./main").split(), float)
     np.testing.assert_allclose(printed, np.ravel(outputs), atol=1e-6)
+
+
+def test_the_braking_law_behind_the_monitor_runs_in_onnxruntime_whatever_it_reads(tmp_path):
+    program = Program.of_law("braking", AGILE, {"share": 0.8, "horizon": 0.4}).monitored()
+    (tmp_path / "law.onnx").write_bytes(to_onnx(program).SerializeToString())
+    policy, readings = (
+        OnnxController(tmp_path / "law.onnx").policy,
+        vars(Measurement.at_rest(AGILE)),
+    )
+    for speed in (np.nan, np.inf, 0.0):
+        policy.step(**readings | {"q_BN": [[0.8, 0.6, 0, 0]], "wheel_speeds": [[speed] * 4]})
+        assert 0.05 < np.abs(policy.wheel_torques).max() <= 0.1
+        assert policy.wheel_health.all()
 
 
 def test_the_basilisk_module_drives_the_wheels_and_outlives_one(exported):
