@@ -12,7 +12,7 @@ from flight_software.control.braking import BrakingLawState, gains_like
 from flight_software.control.cone_filter import ConeFilter
 from flight_software.guidance.plan import Plan
 from flight_software.maths import attitude
-from flight_software.maths.arrays import Array, apply, blend, join, like, namespace, within
+from flight_software.maths.arrays import Array, apply, blend, dot, join, like, namespace, within
 from flight_software.maths.layout import Layout
 from flight_software.maths.subroutines import subroutine
 from flight_software.messages import SensorMessage
@@ -22,6 +22,8 @@ from flight_software.policy.guided import GuidedObservation
 
 _AUTHORITY = 2.0
 """The largest residual in torque limits, which takes the sum from one limit to the other."""
+_FADE = (1.5, 6.0)
+"""The sums of the squared errors, in requirements, between which the residual fades in."""
 _FINE_TORQUE = 1 / 3
 """The unit of a torque that is shown through asinh, in torque limits."""
 _FILTER_RATES = (0.3, 0.08)
@@ -73,7 +75,7 @@ class ResidualObservation(GuidedObservation):
         """The torque as a fraction of its limit, given the network's output."""
         p, gains = self._p, gains_like(self._p.observation.guided_gains, output)
         own = self.law.rate_loop.action(plan, gains)
-        residual = _AUTHORITY * plan.slewing * namespace(output).clip(output, -1.0, 1.0)
+        residual = _AUTHORITY * self._fade(plan) * namespace(output).clip(output, -1.0, 1.0)
         wanted = self._limits.limit_action(own + residual, plan.wheel_health)
         capped = self.law.rate_loop.within_caps(wanted, own, plan, gains)
         action = self._limits.limit_action(capped, plan.wheel_health)
@@ -84,6 +86,15 @@ class ResidualObservation(GuidedObservation):
     def estimates(self, state: ResidualState) -> dict[str, Array]:  # type: ignore[override]
         """The estimates that a state holds, for telemetry."""
         return self.law.estimates(state.law)
+
+    @subroutine("share")
+    def _fade(self, plan: Plan) -> Array:
+        """0 within the requirements, where the law holds alone, and 1 well outside them."""
+        task, rate_error = self._p.task, plan.omega - plan.reference_rate
+        miss = dot(rate_error, rate_error) / (task.required_rate * task.required_rate)
+        if not task.is_rate:
+            miss = miss + dot(plan.error, plan.error) / (task.required_angle * task.required_angle)
+        return plan.slewing * within((miss - _FADE[0]) / (_FADE[1] - _FADE[0]), 0.0, 1.0)
 
     @subroutine("torque")
     def _unexplained(self, estimate: StateEstimate, action: Array, state: ResidualState) -> Array:
