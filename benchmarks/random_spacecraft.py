@@ -17,10 +17,13 @@ def random_spacecraft(seed: int, count: int) -> list[Scenario]:
     """Boxes from 1 kg to 3 t, one to each equal span of log mass. Every other has a rate limit."""
     rng = np.random.default_rng(seed)
     masses = 3000 ** ((np.arange(count) + rng.random(count)) / count)
-    return [_draw(rng, f"random-{k + 1}", mass, k % 2 == 1) for k, mass in enumerate(masses)]
+    return [
+        draw_spacecraft(rng, f"random-{k + 1}", mass, k % 2 == 1) for k, mass in enumerate(masses)
+    ]
 
 
-def _draw(rng: np.random.Generator, name: str, mass: float, has_limit: bool) -> Scenario:
+def draw_spacecraft(rng: np.random.Generator, name: str, mass: float, has_limit: bool) -> Scenario:
+    """A rigid box of this mass [kg], with wheels that turn it in a time that suits its size."""
     sides = (mass / rng.uniform(200, 900)) ** (1 / 3) * rng.uniform(0.6, 1.6, 3)
     moments = mass * (sides @ sides - sides**2) / 12
     turn = Rotation.from_rotvec(rng.normal(0, 0.1, 3)).as_matrix()

@@ -1,7 +1,7 @@
 """The rules that size the flight software's parameters from a scenario."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from bsk_envs.dynamics.orbit import Orbit
 from bsk_envs.scenario.clearances import cone_margin, reaction_time
 from bsk_envs.scenario.envelope import Effect
+from bsk_envs.scenario.hold_design import HoldDesign, design_hold
 from bsk_envs.scenario.inertia import moment_bounds
 from bsk_envs.scenario.limits import actuators_of
 from bsk_envs.scenario.model import BrakingGains as StatedGains
@@ -20,8 +21,9 @@ from flight_software.monitor.monitor import CRUISE_FRACTION
 from flight_software.parameters import BrakingGains, FlightParameters
 
 _Sizes = dict[Effect, float]
-_SLOW_MODE = 1.0
-"""A mode that turns further than this [rad] in a period cannot be followed, and counts as rigid."""
+_Designer = Callable[[Scenario, float, float], HoldDesign]
+_LEAST_MODAL_SPREAD = 0.05
+"""How far a mode's frequency and coupling may be off, relatively, even after a modal test."""
 _LEAST_NOISE = 0.01
 """The fraction of the requirements that the filters assume where a scenario states no noise."""
 _LEAST_AXES_DEVIATION = 0.02
@@ -72,13 +74,19 @@ def flight_parameters(scenario: Scenario) -> FlightParameters:
         >>> flight_parameters(load_scenario("innocube")).period
         1.0
     """
+    return with_hold_from(design_hold, scenario)
+
+
+def with_hold_from(designer: _Designer, scenario: Scenario) -> FlightParameters:
+    """`flight_parameters`, for a function that takes the place of `design_hold`."""
     craft, period = scenario.spacecraft, scenario.timing.control_period
     scales, service, reference = Scales.of(scenario), full_sizes(scenario), scenario.reference
-    navigation, hold = _navigation(scenario, scales, service)
+    navigation, hold = _navigation(scenario, scales, service, designer)
     limits = (scenario.monitor.rate_limit, scenario.task.rate_limit, _NO_LIMIT)
     threshold = scenario.monitor.wheel_speed
     control = flight.Control(
-        hold_time_constant=hold,
+        hold_time_constant=hold.time_constant,
+        angle_time_ratio=hold.angle_time_ratio,
         wheel_speed_fraction=max(threshold - _WHEEL_MARGIN, threshold / 2),
         max_rate=CRUISE_FRACTION * min(filter(None, limits)),
     )
@@ -198,12 +206,6 @@ def flight_scales(scales: Scales) -> flight.Scales:
     return flight.Scales(**{name: getattr(scales, name) for name in flight.Scales.model_fields})
 
 
-def is_observed(scenario: Scenario) -> np.ndarray:
-    """For each flexible mode, whether it is slow enough to follow at the control period."""
-    frequencies = np.sqrt(scenario.spacecraft.modal_stiffness)
-    return frequencies * scenario.timing.control_period < _SLOW_MODE
-
-
 def _latency(scenario: Scenario) -> float:
     return scenario.sensors.latency + scenario.actuators.latency
 
@@ -255,14 +257,11 @@ def _body(scenario: Scenario, service: _Sizes, observed: flight.Modes) -> flight
 
 
 def _navigation(
-    scenario: Scenario, scales: Scales, service: _Sizes
-) -> tuple[flight.Navigation, float]:
-    """What the estimators assume, and the hold's time constant [s], which follows from that."""
+    scenario: Scenario, scales: Scales, service: _Sizes, designer: _Designer
+) -> tuple[flight.Navigation, HoldDesign]:
+    """What the estimators assume, and the hold's design, which follows from that."""
     sensors, drives, required = scenario.sensors, scenario.actuators, scenario.requirements
-    period, frequencies = (
-        scenario.timing.control_period,
-        np.sqrt(scenario.spacecraft.modal_stiffness),
-    )
+    period = scenario.timing.control_period
     gyro_noise = max(service["gyro-noise"], sensors.gyro_noise, _LEAST_NOISE * required.rate)
     gyro_noise = _with_rounding(gyro_noise, sensors.gyro_resolution)
     attitude_noise = max(
@@ -272,12 +271,13 @@ def _navigation(
     known = _latency(scenario) + (speed_loop - period) * (drives.command == "speed")
     periods, holds = _STIFF_HOLD if "torque-noise" in required.perturbations else _CALM_HOLD
     averaged = (gyro_noise / (_HOLD_NOISE_RATE * required.rate)) ** 2
-    hold = max(
+    rigid_hold = max(
         min(averaged, _SLOWEST_HOLD) * period,
         periods * period + service["delay"] + known,
         gyro_noise / (_HOLD_NOISE_TORQUE * float(scales.acceleration.min())),
         drives.ramp_time / 2,
     )
+    hold = designer(scenario, rigid_hold, holds)
     is_misaligned = "torque-misalignment" in required.perturbations
     navigation = flight.Navigation(
         attitude_noise=_with_rounding(attitude_noise, sensors.attitude_resolution),
@@ -286,9 +286,11 @@ def _navigation(
         delay_spread=service["delay"],
         pending_commands=math.ceil((known + max(service["delay"], period)) / period - 1e-9),
         misalignment=is_misaligned * _TORQUE_MISALIGNMENT / math.sqrt(3),
-        # An observer as quick as a mode would cancel the damping that the hold gives it.
-        disturbance_time=max(holds * hold, *(2 / frequencies), 0.0),
-        observed_modes=_modes(scenario, is_observed(scenario)),
+        disturbance_time=hold.disturbance_time,
+        observed_modes=_modes(scenario, hold.is_observed),
+        rate_filter_gain=hold.rate_filter_gain,
+        modal_frequency_spread=max(service["modal-frequency"], _LEAST_MODAL_SPREAD),
+        modal_coupling_spread=max(service["modal-coupling"], _LEAST_MODAL_SPREAD),
         gyro_scale_error=_gyro_scale_error(scenario, service),
     )
     return navigation, hold

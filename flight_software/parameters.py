@@ -228,6 +228,22 @@ class Navigation(_Group):
     """The modes that are slow enough to follow at the control period. The rest count as rigid."""
     gyro_scale_error: Annotated[float, Field(ge=0)] = 0.0
     """The deviation of the gyro's error from its scale and alignment, as a fraction of the rate."""
+    modal_frequency_spread: float = 0.0
+    """The largest relative error of a mode's frequency; 0 if the modes are not fitted."""
+    modal_coupling_spread: float = 0.0
+    """The largest relative error of a mode's coupling."""
+    rate_filter_gain: Annotated[float, Field(gt=0, le=1)] = 1.0
+    """The gain of the filter that keeps the other modes out of the loop; 1 for no filter."""
+
+    @property
+    def fits_modes(self) -> bool:
+        """Whether the observed modes' frequencies and couplings are estimated in flight."""
+        return bool(self.observed_modes.count and self.modal_frequency_spread)
+
+    @property
+    def modal_deviations(self) -> tuple[float, float]:
+        """The relative deviations of a squared frequency and of a squared coupling."""
+        return 1.5 * self.modal_frequency_spread, 1.5 * self.modal_coupling_spread
 
 
 class AttitudeTiming(_Group):
@@ -248,6 +264,8 @@ class Control(_Group):
     """The fraction of its top speed to which a slew may fill a wheel."""
     max_rate: Positive
     """The cap on the body rate, where the gains state none [rad/s]."""
+    angle_time_ratio: Positive = 1.0
+    """The time constant with which the hold closes an angle, over its rate loop's."""
 
 
 class KeepOut(_Group):

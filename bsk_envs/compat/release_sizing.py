@@ -7,10 +7,12 @@ the behaviour of that release. Where the rule for a parameter has changed, the o
 import math
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel
 
+from bsk_envs.scenario.hold_design import SLOW_MODE, HoldDesign
 from bsk_envs.scenario.model import Scenario
-from bsk_envs.sizing import flight_parameters
+from bsk_envs.sizing import with_hold_from
 from flight_software.parameters import FlightParameters
 
 _RELEASED_WITH_A_DEFAULT = {"ramp_time"}
@@ -18,7 +20,7 @@ _RELEASED_WITH_A_DEFAULT = {"ramp_time"}
 
 def released_parameters(scenario: Scenario) -> FlightParameters:
     """The parameters with which release 8717354 flew a scenario."""
-    fields = _released_fields(flight_parameters(scenario))
+    fields = _released_fields(with_hold_from(_released_hold, scenario))
     _tell_the_conditions(fields, scenario)
     return FlightParameters.model_validate(fields)
 
@@ -37,6 +39,18 @@ def _tell_the_conditions(fields: dict[str, Any], scenario: Scenario) -> None:
         fields["keep_out"]["spared_wheel"] = failure.wheel
     is_at_rest = not scenario.task.tumble and scenario.reference.kind != "file"
     fields["rate_observer"]["starts_at_rest"] = is_at_rest
+
+
+def slow_modes(scenario: Scenario) -> np.ndarray:
+    """For each flexible mode, whether that release observed it."""
+    frequencies = np.sqrt(scenario.spacecraft.modal_stiffness)
+    return frequencies * scenario.timing.control_period < SLOW_MODE
+
+
+def _released_hold(scenario: Scenario, hold: float, observer_holds: float) -> HoldDesign:
+    """That release did nothing about fast modes."""
+    least = 2 / np.sqrt(scenario.spacecraft.modal_stiffness.min(initial=np.inf))
+    return HoldDesign(hold, max(observer_holds * hold, least), slow_modes(scenario))
 
 
 def _released_fields(group: Any) -> Any:

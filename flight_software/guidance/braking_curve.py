@@ -70,6 +70,6 @@ class BrakingCurve:
         distances = xp.abs(parts) + 1e-12
         each_axis = parts * (stopping_speed(distances, decelerations, lag) / distances)
 
-        linear = angle / p.control.hold_time_constant
+        linear = angle / (p.control.angle_time_ratio * p.control.hold_time_constant)
         saturation = norm(join(xp.ones_like(linear), linear / (_HOLD_RATE * p.task.required_rate)))
         return -blend(gains.axis_independence, along_axis, each_axis) - axis * linear / saturation

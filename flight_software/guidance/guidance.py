@@ -32,6 +32,8 @@ _NOISE_DEVIATIONS = 6.0
 """A rate error within this many standard deviations of the gyro's noise must not end the hold."""
 _VIBRATION_ALLOWANCE = 0.2
 """The fraction of the requirements that vibrating modes may take up in the hold."""
+_FITTED_ALLOWANCE = 0.07
+"""The same for modes that are uncertain, whose estimate's error takes up more."""
 _LONGEST_LEAD = 1.5
 """The longest stopping turn that a route round cones looks ahead through [rad]."""
 _HOLD_ENDS = 0.3
@@ -68,7 +70,8 @@ class Guidance:
         )
         """The rate error that counts as one requirement in ending the hold [rad/s]."""
         tolerable_rate = min(task.required_angle / hold, 2 * task.required_rate)
-        self._tolerable_acceleration = _VIBRATION_ALLOWANCE * tolerable_rate / hold
+        allowance = _FITTED_ALLOWANCE if parameters.navigation.fits_modes else _VIBRATION_ALLOWANCE
+        self._tolerable_acceleration = allowance * tolerable_rate / hold
         """The acceleration by the modes that the hold can leave uncancelled [rad/s²]."""
         self.layout = Layout(
             GuidanceState,

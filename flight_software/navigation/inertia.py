@@ -29,8 +29,10 @@ from flight_software.parameters import Body, FlightParameters
 
 _SIGNAL_TO_NOISE = 20.0
 """A body that gains less rate than this many gyro deviations in a period is averaged for longer."""
-_MODEL_ERROR = 0.01
+MODEL_ERROR = 0.01
 """Friction and all else that the balance leaves out, as a fraction of the torque limit."""
+_MODAL_AVERAGING = 0.5
+"""The least averaging there. Modes are slow, while the noise of a rate's change is mostly fast."""
 _LEAST_EXCITATION = 0.03
 """The fraction of the torque limit under which nothing is learned, lest a long hold drift."""
 _NOISE_EXCITATION = 4.0
@@ -63,9 +65,9 @@ class InertiaState(NamedTuple):
     """The least-squares fit. Each unknown is in units of its prior deviation, so zeros start it."""
 
     unknowns: Array
-    """θ: three moments, three products, the delay and any misalignment, less their priors."""
+    """θ: three moments, three products, the delay, any misalignment and any modes' unknowns."""
     covariance_reduction: Array
-    """I - P for the covariance P of θ, row by row."""
+    """The prior covariance of θ less the present one, P, row by row."""
     averages: Array
     """For a slow body with a noisy gyro: the low-passed regressors and impulses [N·m·s]."""
 
@@ -106,6 +108,8 @@ class InertiaEstimator:
 
         k = w / max(aᵀPa + R, (y - aᵀθ)²/16)
         θ ← θ + k (y - aᵀθ) Pa          P ← P - k Pa aᵀP
+
+    Where modes are fitted, θ goes on with each one's stiffness and then each one's coupling.
     """
 
     def __init__(self, parameters: FlightParameters) -> None:
@@ -119,13 +123,21 @@ class InertiaEstimator:
         """From a change in the tensor back to those unknowns [1/(kg·m²)]."""
         self._regressors = self._deviations.reshape(6, 3, 3).transpose(2, 1, 0).reshape(3, 18)
         """From a rate to the derivative of J ω by those unknowns [kg·m²]."""
-        self._least_moments = _LEAST_BELIEVED * body.least_hub_inertia
+        # A mode that is coupled more strongly than stated takes its inertia from the hub.
+        modes = assumed.observed_modes
+        taken = ((1 + assumed.modal_coupling_spread) ** 2 - 1) * modes.inertia.reshape(3, 3)
+        lightest = body.least_hub_inertia - np.diag(taken)
+        lightest = np.maximum(lightest, _LEAST_HUB_FRACTION * np.diag(body.hub_inertia))
+        self._least_moments = _LEAST_BELIEVED * (
+            lightest if taken.any() else body.least_hub_inertia
+        )
         """The least moment about each body axis that is believed [kg·m²]."""
         self._greatest_moments = _MOST_BELIEVED * np.diag(body.hub_inertia)
         """The greatest moment about each body axis that is believed [kg·m²]."""
 
         mean = np.einsum("ia,ij,ja->a", axes, body.hub_inertia, axes)
         half_range = (body.greatest_moments - body.least_moments) / 2
+        half_range = np.hypot(half_range, np.einsum("ia,ij,ja->a", axes, taken, axes))
         least = np.maximum(mean - half_range, _LEAST_HUB_FRACTION * mean)
         cautious = np.sqrt(mean * least)
         dyads = np.einsum("ia,ja->aij", axes, axes).reshape(3, 9)
@@ -140,12 +152,22 @@ class InertiaEstimator:
         self._longest_delay = _DELAY_COVERED * assumed.pending_commands * period
         """The longest delay that the stored commands cover [s]."""
         signal = parameters.scales.acceleration.min() * period / assumed.gyro_noise
-        self._averaging = min(1.0, float(signal) / _SIGNAL_TO_NOISE)
+        self._averaging = min(assumed.rate_filter_gain, float(signal) / _SIGNAL_TO_NOISE)
         """The gain of the low-pass filter on the equations; 1 for none."""
+        if assumed.fits_modes:
+            self._averaging = min(self._averaging, _MODAL_AVERAGING)
 
-        self._count = count = 7 + 3 * bool(assumed.misalignment)
-        self._identity = np.eye(count).ravel()
+        self.rigid_count = 7 + 3 * bool(assumed.misalignment)
+        self.count = count = self.rigid_count + 2 * modes.count * assumed.fits_modes
+        causes = np.eye(count)
+        if assumed.fits_modes:
+            dyads = np.einsum("ji,jk->jik", modes.coupling, modes.coupling).reshape(-1, 9)
+            causes[-modes.count :, :6] = -assumed.modal_deviations[1] * dyads @ self._to_unknowns
+        self._first_covariance = (causes.T @ causes).ravel()
         """The prior covariance of the unknowns, row by row."""
+        stride = count + 1
+        self._to_variances = np.eye(count**2)[:, : 3 * stride : stride]
+        self._to_variances = self._to_variances / self._first_covariance[: 3 * stride : stride]
         self._is_averaged = self._averaging < 1
         self.layout = Layout(
             InertiaState,
@@ -161,9 +183,7 @@ class InertiaEstimator:
         A moment that is still in doubt is taken light, as too much gain is worse than too little.
         """
         assumed, unknowns, xp = self._p.navigation, state.unknowns, namespace(state.unknowns)
-        stride = self._count + 1
-        on_diagonal = np.eye(self._count**2)[:, : 3 * stride : stride]
-        variances = within(1 - transform(state.covariance_reduction, on_diagonal), 0.0, 1.0)
+        variances = within(1 - transform(state.covariance_reduction, self._to_variances), 0.0, 1.0)
         fitted = transform(unknowns[:, :6], self._deviations) + like(self._prior, unknowns)
         fitted = fitted - transform(variances, self._caution)
         moments = within(diagonal(fitted), self._least_moments, self._greatest_moments)
@@ -173,7 +193,7 @@ class InertiaEstimator:
         excess = norm(products / sizes) / (math.sqrt(2) * _MOST_CORRELATION)
         variance = largest(variances)
         delay = assumed.delay + self._delay_deviation * unknowns[:, 6:7]
-        turn = unknowns[:, 7:]
+        turn = unknowns[:, 7 : self.rigid_count]
         if assumed.misalignment:
             turn = within(assumed.misalignment * turn, -_MOST_MISALIGNMENT, _MOST_MISALIGNMENT)
         return InertiaFit(
@@ -201,37 +221,66 @@ class InertiaEstimator:
         `innovation` is the change in the hub's momentum that `fit` does not explain, `driven` the
         actuators' impulse [N·m·s], and `by_delay` the derivative of that by the delay [N·m].
         """
-        p, xp, count = self._p, namespace(omega), self._count
-        rows = self._regression(balance, omega, driven, by_delay)
-        targets = apply(rows, self._in_use(fit)) - innovation
-        equations = is_sound * join(rows, targets, balance.expected)
+        rows = self.regression(balance, omega, driven, by_delay)
+        targets = apply(rows, self.in_use(fit)) - innovation
+        excitation, state = self.learn(
+            rows, targets, balance.expected, balance.momentum, MODEL_ERROR, is_sound, fit, state
+        )
+        return excitation, self.forget(excitation, state)
+
+    def forget(self, excitation: Array, state: InertiaState) -> InertiaState:
+        """The state with a little of the prior variance given back, so that a bad fit can heal."""
+        kept = 1 - _FORGETTING * self._averaging * excitation
+        return state._replace(covariance_reduction=state.covariance_reduction * kept)
+
+    @subroutine("excitation", "next")
+    def learn(
+        self,
+        rows: Array,
+        targets: Array,
+        signal: Array,
+        momentum: Array,
+        model_error: Array,
+        is_sound: Array,
+        fit: InertiaFit,
+        state: InertiaState,
+    ) -> tuple[Array, InertiaState]:
+        """The largest weight w and the next state, given each axis's a and y [N·m·s].
+
+        An axis counts as far as its `signal`, an impulse [N·m·s], stands above the noise.
+        `model_error` is what the balance leaves out, as a fraction of the torque limit.
+        """
+        p, xp, count = self._p, namespace(rows), self.count
+        equations = is_sound * join(rows, targets, signal)
         averages = state.averages
         if self._is_averaged:
             averages = equations = blend(self._averaging, averages, equations)
-        rows, targets, expected = equations[:, :-6], equations[:, -6:-3], equations[:, -3:]
+        rows, targets, signal = equations[:, :-6], equations[:, -6:-3], equations[:, -3:]
 
-        noise = diagonal(fit.inertia) * p.navigation.gyro_noise
-        noise = noise + norm(balance.momentum) * p.navigation.attitude_noise
-        noise = math.sqrt(2) * self._averaging * noise
-        full = like(p.scales.torque, omega) * p.period
+        noise = self._averaging * self.noise(momentum, fit)
+        full = like(p.scales.torque, rows) * p.period
         least = greater(_NOISE_EXCITATION * noise, _LEAST_EXCITATION * full)
-        weights = is_sound * within(xp.abs(expected) / least - 1, 0.0, 1.0)
-        noise = noise + _MODEL_ERROR * full
+        weights = is_sound * within(xp.abs(signal) / least - 1, 0.0, 1.0)
+        noise = noise + model_error * full
         variances = noise * noise / self._averaging
 
-        unknowns, identity = state.unknowns, like(self._identity, omega)
-        covariance = identity - state.covariance_reduction
+        unknowns, prior = state.unknowns, like(self._first_covariance, rows)
+        covariance = prior - state.covariance_reduction
         for axis in range(3):
             row, own = rows[:, count * axis : count * (axis + 1)], slice(axis, axis + 1)
             unknowns, covariance = self._scalar_update(
                 row, targets[:, own], variances[:, own], weights[:, own], unknowns, covariance
             )
-        excitation = largest(weights)
-        kept = 1 - _FORGETTING * self._averaging * excitation
-        return excitation, InertiaState(unknowns, (identity - covariance) * kept, averages)
+        return largest(weights), InertiaState(unknowns, prior - covariance, averages)
+
+    def noise(self, momentum: Array, fit: InertiaFit) -> Array:
+        """The deviation that the sensors' noise gives the innovation [N·m·s]."""
+        assumed = self._p.navigation
+        noise = diagonal(fit.inertia) * assumed.gyro_noise + norm(momentum) * assumed.attitude_noise
+        return math.sqrt(2) * noise
 
     @subroutine("rows")
-    def _regression(self, balance: Balance, omega: Array, driven: Array, by_delay: Array) -> Array:
+    def regression(self, balance: Balance, omega: Array, driven: Array, by_delay: Array) -> Array:
         """The regressors a of the three axes, side by side [N·m·s]."""
         xp, misalignment = namespace(omega), self._p.navigation.misalignment
         before = xp.reshape(transform(balance.last_rate, self._regressors), (-1, 3, 6))
@@ -241,9 +290,9 @@ class InertiaEstimator:
         if misalignment:
             by_turn = transform(misalignment * driven, _CROSS_MATRIX)
             rows = join(rows, xp.reshape(by_turn, (-1, 3, 3)))
-        return xp.reshape(rows, (-1, 3 * self._count))
+        return xp.reshape(rows, (-1, 3 * self.rigid_count))
 
-    def _in_use(self, fit: InertiaFit) -> Array:
+    def in_use(self, fit: InertiaFit) -> Array:
         """The unknowns that give the values in use, which may be clipped ones."""
         assumed = self._p.navigation
         tensor = transform(fit.inertia - like(self._prior, fit.inertia), self._to_unknowns)
@@ -268,5 +317,5 @@ class InertiaEstimator:
         spread = xp.abs(dot(row, direction)) + variance
         gain = weight / greater(spread, error * error / (_OUTLIER * _OUTLIER))
         root = direction * xp.sqrt(gain)
-        reduction = xp.reshape(root[:, :, None] * root[:, None, :], (-1, self._count**2))
+        reduction = xp.reshape(root[:, :, None] * root[:, None, :], (-1, self.count**2))
         return unknowns + gain * error * direction, covariance - reduction

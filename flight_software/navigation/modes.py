@@ -62,9 +62,13 @@ class ModalModel:
         """The modes' angular momentum [N·m·s]."""
         return transform(state, self._to_momentum)
 
+    def motion(self, state: Array, rate: Array) -> Array:
+        """η and η' on a body at this rate [rad/s]."""
+        return state - self.at_rest(rate)
+
     def vibration(self, state: Array, rate: Array) -> Array:
         """η and η', in units of what a slew excites."""
-        return (state - self.at_rest(rate)) * like(self._unit, state)
+        return self.motion(state, rate) * like(self._unit, state)
 
 
 class ModalForecast(NamedTuple):
@@ -80,34 +84,16 @@ class ModalForecast(NamedTuple):
     """η and η', in units of what a slew excites."""
 
 
-class ModalObserver:
-    """A `ModalModel` that is corrected by the hub's unexplained change of rate, Δω.
+class ModalForecaster:
+    """Carries a model of the observed modes ahead, to when the next command will act."""
 
-    Without that, an error in the first state would ring on for good. With the hub's inertia J:
-
-        η ← η + g δ J⁻¹ Δω
-
-    One gain g serves every mode, so that the energy of the estimate's error can only fall.
-    """
-
-    def __init__(self, parameters: FlightParameters) -> None:
-        self._p, modes = parameters, parameters.navigation.observed_modes
-        self.model, frequency = ModalModel(modes, parameters), np.sqrt(modes.stiffness)
+    def __init__(self, parameters: FlightParameters, model: ModalModel) -> None:
+        self._p, self.model, modes = parameters, model, parameters.navigation.observed_modes
         reach = np.linalg.solve(parameters.body.hub_inertia, modes.coupling.T)
         self._energies = np.vstack([np.diag(modes.stiffness), np.eye(modes.count)])
         """From η² and η'² to twice each mode's energy: K [1/s²], then 1."""
-        self._to_acceleration = (frequency * np.linalg.norm(reach, axis=0))[:, None]
+        self._to_acceleration = (np.sqrt(modes.stiffness) * np.linalg.norm(reach, axis=0))[:, None]
         """The hub's peak acceleration for a unit peak of each η' [1/(√kg·m·s)]."""
-        strongest = (modes.stiffness * (reach * reach).sum(axis=0)).max(initial=1e-30)
-        rate = min(_BANDWIDTH * frequency.min(initial=np.inf), _MOST_GAIN / parameters.period)
-        self._gain = np.hstack([reach, 0 * reach]) * rate / strongest
-        """From Δω to the correction of η and ψ [√kg·m·s]."""
-
-    @subroutine("corrected")
-    def update(self, state: Array, unexplained: Array, omega: Array, started: Array) -> Array:
-        """The propagated state, corrected by Δω [rad/s]. At the start the modes are at rest."""
-        corrected = state + transform(unexplained, self._gain)
-        return blend(started, self.model.at_rest(omega), corrected)
 
     @subroutine("forecast")
     def forecast(self, state: Array, omega: Array, delay: Array) -> ModalForecast:
@@ -120,7 +106,34 @@ class ModalObserver:
         delayed = torques[0]
         for age, torque in enumerate(torques[1:]):
             delayed = blend(within(delay / period - age, 0.0, 1.0), delayed, torque)
-        motion = state - model.at_rest(omega)
+        motion = model.motion(state, omega)
         amplitudes = namespace(state).sqrt(transform(motion * motion, self._energies) + 1e-30)
         acceleration = transform(amplitudes, self._to_acceleration)
         return ModalForecast(torques[0], delayed, acceleration, model.vibration(state, omega))
+
+
+class ModalObserver(ModalForecaster):
+    """A `ModalModel` that is corrected by the hub's unexplained change of rate, Δω.
+
+    Without that, an error in the first state would ring on for good. With the hub's inertia J:
+
+        η ← η + g δ J⁻¹ Δω
+
+    One gain g serves every mode, so that the energy of the estimate's error can only fall.
+    """
+
+    def __init__(self, parameters: FlightParameters) -> None:
+        modes = parameters.navigation.observed_modes
+        super().__init__(parameters, ModalModel(modes, parameters))
+        frequency = np.sqrt(modes.stiffness)
+        reach = np.linalg.solve(parameters.body.hub_inertia, modes.coupling.T)
+        strongest = (modes.stiffness * (reach * reach).sum(axis=0)).max(initial=1e-30)
+        rate = min(_BANDWIDTH * frequency.min(initial=np.inf), _MOST_GAIN / parameters.period)
+        self._gain = np.hstack([reach, 0 * reach]) * rate / strongest
+        """From Δω to the correction of η and ψ [√kg·m·s]."""
+
+    @subroutine("corrected")
+    def update(self, state: Array, unexplained: Array, omega: Array, started: Array) -> Array:
+        """The propagated state, corrected by Δω [rad/s]. At the start the modes are at rest."""
+        corrected = state + transform(unexplained, self._gain)
+        return blend(started, self.model.at_rest(omega), corrected)

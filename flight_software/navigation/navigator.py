@@ -33,8 +33,10 @@ from flight_software.navigation.latency import (
     LatencyCompensator,
     LatencyState,
 )
+from flight_software.navigation.modal_fit import AdaptiveModalObserver, Sensitivity
 from flight_software.navigation.modes import ModalForecast, ModalObserver
 from flight_software.navigation.momentum import Balance, MomentumBalance
+from flight_software.navigation.rate_filter import RateFilter
 from flight_software.navigation.tachometers import TachometerFilter, TachometerState
 from flight_software.navigation.tracker import TrackerFilter
 from flight_software.parameters import FlightParameters
@@ -72,8 +74,11 @@ class NavigationState(NamedTuple):
     """The small turn from the attitude reading to the estimate [rad]."""
     tachometers: TachometerState
     modes: Array
-    """The observed modes' η [√kg·m] and ψ [√kg·m/s]."""
+    """The observed modes' η [√kg·m] and ψ [√kg·m/s], and any unknowns that are fitted to them."""
+    sensitivity: Sensitivity
     inertia: InertiaState
+    filtered_innovation: Array
+    """With a rate filter, the innovation after it [N·m·s]."""
     steps_since_fault: Array
     """The steps since a wheel was isolated, counted until the estimators have started afresh."""
     latency: LatencyState
@@ -113,9 +118,13 @@ class Navigator:
         self._p, has_attitude = parameters, not parameters.task.is_rate
         self._commands = CommandHistory(parameters)
         self._gyro, self._tracker = GyroFilter(parameters), TrackerFilter(parameters)
-        self._tachometers, self._modes = TachometerFilter(parameters), ModalObserver(parameters)
+        self._tachometers, self.inertia = TachometerFilter(parameters), InertiaEstimator(parameters)
+        self._observer, self._adaptive = ModalObserver(parameters), None
+        if parameters.navigation.fits_modes:
+            self._adaptive = AdaptiveModalObserver(parameters, self.inertia)
+        self._modes = self._adaptive or self._observer
         self._balance = MomentumBalance(parameters, self._modes.model)
-        self.inertia = InertiaEstimator(parameters)
+        self._rate_filter = RateFilter(parameters)
         self._disturbance = DisturbanceObserver(parameters)
         self._limits = TorqueLimits(parameters.actuators)
         ramping = math.ceil(2 * parameters.actuators.ramp_time / parameters.period)
@@ -136,7 +145,9 @@ class Navigator:
             attitude_offset=3 * has_attitude,
             tachometers=self._tachometers.layout,
             modes=self._modes.model.state_size,
+            sensitivity=self._adaptive.layout if self._adaptive else 0,
             inertia=self.inertia.layout,
+            filtered_innovation=3 * self._rate_filter.is_on,
             steps_since_fault=bool(parameters.wheel_faults),
             latency=self._latency.layout if self._latency else 0,
         )
@@ -186,25 +197,40 @@ class Navigator:
             is_sound = is_sound * below(largest(filling), _NEARLY_FULL)
 
         innovation = apply(prior.inertia, omega - balance.last_rate) - balance.expected
-        excitation, fitted = self.inertia.update(
-            balance, omega, innovation, driven, p.period * by_delay, is_sound, prior, fitted
-        )
+        step_in_torque, modes, sensitivity = p.period * by_delay, balance.modes, state.sensitivity
+        given = balance, omega, innovation, driven, step_in_torque, is_sound, prior, fitted
+        if self._adaptive:
+            sureness = started if p.task.is_rate else trust
+            excitation, fitted, modes, sensitivity = self._adaptive.update(
+                *given, state.modes, sensitivity, sureness, started, state.has_two_samples
+            )
+        else:
+            excitation, fitted = self.inertia.update(*given)
+            if self._modes.model.state_size:
+                unexplained = is_sound * (1 - excitation) * apply(inverse_inertia, innovation)
+                modes = self._observer.update(modes, detached(unexplained), omega, started)
         fitted = map_record(detached, fitted)
         fit = self.inertia.estimates(fitted)
+        rate, filtered = omega, state.filtered_innovation
+        if self._rate_filter.is_on:
+            rate, filtered = self._rate_filter.update(
+                omega, is_sound * innovation, inverse_inertia, filtered
+            )
+            innovation = filtered
         disturbance = self._disturbance.update(innovation, excitation, is_sound, state.disturbance)
         disturbance = detached(disturbance)
 
-        momentum, modes = apply(fit.inertia, omega) + stored, balance.modes
+        momentum = apply(fit.inertia, rate) + stored
         forecast = ModalForecast(modes, modes, modes, modes)
         if self._modes.model.state_size:
-            unexplained = is_sound * (1 - excitation) * apply(inverse_inertia, innovation)
-            modes = self._modes.update(modes, detached(unexplained), omega, started)
             momentum = momentum + self._modes.model.momentum(modes)
-            forecast = self._modes.forecast(modes, omega, fit.delay)
+            forecast = self._modes.forecast(modes, rate, fit.delay)
+            if self._adaptive:
+                forecast = self._adaptive.rescaled(forecast, inverse_inertia)
 
         pending = commands._replace(torques=attitude.rotated(commands.torques, fit.misalignment))
         estimate = StateEstimate(
-            q_BN, omega, momentum, tachometers.speeds, fit, disturbance, pending, forecast, wheels
+            q_BN, rate, momentum, tachometers.speeds, fit, disturbance, pending, forecast, wheels
         )
         return estimate, NavigationState(
             started=xp.ones_like(started),
@@ -219,7 +245,9 @@ class Navigator:
             attitude_offset=offset,
             tachometers=tachometers,
             modes=modes,
+            sensitivity=sensitivity,
             inertia=fitted,
+            filtered_innovation=filtered,
             steps_since_fault=state.steps_since_fault,
             latency=latency,
         )

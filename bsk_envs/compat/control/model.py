@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from bsk_envs.compat.release_sizing import released_parameters
+from bsk_envs.compat.release_sizing import released_parameters, slow_modes
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.scales import Scales
-from bsk_envs.sizing import is_observed
 from flight_software.control.allocation import Allocation
 from flight_software.maths import arrays, attitude
 from flight_software.maths.arrays import Array
@@ -45,7 +44,7 @@ class BodyModel:
                 setattr(self, name, value.copy() if isinstance(value, np.ndarray) else value)
         self.scales, self.required = Scales.of(scenario), scenario.requirements
         self.period, self.is_rate, self.is_moving = p.period, p.task.is_rate, p.task.is_moving
-        modes, self.slow_modes = p.navigation.observed_modes, is_observed(scenario)
+        modes, self.slow_modes = p.navigation.observed_modes, slow_modes(scenario)
         self.coupling, self.modal_inertia = modes.coupling, modes.inertia.reshape(3, 3)
         self.wheel_momenta = p.actuators.wheel_momenta
         self.rotor_inertia = p.actuators.rotor_inertia

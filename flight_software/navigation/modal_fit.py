@@ -1,0 +1,308 @@
+"""Flexible modes whose frequencies and couplings are fitted in flight, along with the inertia."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flight_software.maths.arrays import (
+    Array,
+    apply,
+    below,
+    blend,
+    detached,
+    greater,
+    join,
+    largest,
+    like,
+    namespace,
+    norm,
+    transform,
+    within,
+)
+from flight_software.maths.layout import Layout, map_record
+from flight_software.maths.subroutines import subroutine
+from flight_software.navigation.inertia import (
+    MODEL_ERROR,
+    InertiaEstimator,
+    InertiaFit,
+    InertiaState,
+)
+from flight_software.navigation.modes import ModalForecast, ModalForecaster, ModalModel
+from flight_software.navigation.momentum import Balance
+from flight_software.parameters import FlightParameters
+
+_MOST_DEVIATIONS = 2.5
+"""A fitted stiffness or coupling stays within this many prior deviations of the stated one."""
+_LEAST_FACTOR = 0.1
+"""Nor is it under this fraction of the stated one, however wide the prior."""
+_BANDWIDTH = 2.5
+"""The observer's, in lowest modal frequencies. At twice this, a delay would pass for vibration."""
+_LEAST_DRIVE, _MOST_DRIVE = 0.03, 0.35
+"""Bounds on the net torque from which the inertia is learned, as fractions of the torque limit."""
+_NOISE_DRIVE = 4.0
+"""Between those bounds, that torque is this many deviations of the balance's noise."""
+_MODAL_ERROR = 0.001
+"""The balance's error with a sound gyro, as a fraction of the torque limit, so weak modes count."""
+_MISFIT = 1.5
+"""An innovation that the fit leaves past this many deviations shows that the fit is wrong."""
+_HEALING = 200.0
+"""How many times faster than in a slew the fit forgets at twice that misfit."""
+_MODAL_SIGNAL = 10.0
+"""The modes' impulse is estimated and smooth, so it is learned from at a tenth of the hub's."""
+_HOLD_BANDWIDTH = 0.7
+"""The observer's greatest bandwidth over the hold's, since cancelling adds it to the loop's."""
+_SHARE_POWER = 0.25
+"""A mode's share of the bandwidth is this power of its strength, so that weak ones are followed."""
+
+
+class Transition(NamedTuple):
+    """Each mode's free motion over a period, from η and η' to η and η'."""
+
+    eta_by_eta: Array
+    eta_by_rate: Array
+    """[s]"""
+    rate_by_eta: Array
+    """[1/s]"""
+    rate_by_rate: Array
+
+
+class Sensitivity(NamedTuple):
+    """How the observer depends on the fit's unknowns θ."""
+
+    modes: Array
+    """V: the derivative of each η and then each ψ by θ, row by row."""
+    filtered: Array
+    """With a rate filter: A and r, passed through it [N·m·s]."""
+
+
+class FittedModalModel(ModalModel):
+    """Modes whose stiffness is k times the stated one, and whose coupling is √c times.
+
+    The state is √c η and √c ψ, so that the momentum is still δᵀψ with the stated δ, and then k - 1
+    and c - 1. Over a period at a constant rate ω, η and η' = ψ - c δω oscillate freely.
+    """
+
+    def __init__(self, parameters: FlightParameters) -> None:
+        modes, period = parameters.navigation.observed_modes, parameters.period
+        super().__init__(modes, parameters)
+        self._p, self.count, self.state_size = parameters, modes.count, 4 * modes.count
+        self._to_momentum = np.vstack([self._to_momentum, 0 * self._to_momentum])
+        self._from_rate = self._to_momentum.T
+        self.participation = modes.coupling.T
+        """From ω to each mode's δω [√kg·m]."""
+        self._decay_rate = modes.damping / 2
+        """σ: each mode's damping ratio times its frequency [1/s]."""
+        self._decay = np.exp(-self._decay_rate * period)
+        """The fraction of each mode's amplitude that is left after a period."""
+        self._least_squared = 1e-4 * modes.stiffness
+        """The least squared frequency, which keeps a heavily damped mode an oscillator [1/s²]."""
+
+    def parts(self, state: Array) -> list[Array]:
+        """η, ψ, k - 1 and c - 1."""
+        return [state[:, k * self.count : (k + 1) * self.count] for k in range(4)]
+
+    @subroutine("transition")
+    def transition(self, state: Array) -> Transition:
+        """The exact one of a damped oscillator with the fitted stiffness."""
+        xp, period = namespace(state), self._p.period
+        stated = like(self._p.navigation.observed_modes.stiffness, state)
+        stiffness = stated * (1 + detached(self.parts(state)[2]))
+        rate, decay = like(self._decay_rate, state), like(self._decay, state)
+        frequency = xp.sqrt(greater(stiffness - rate * rate, self._least_squared))
+        cosine = decay * xp.cos(frequency * period)
+        sine = decay * xp.sin(frequency * period) / frequency
+        return Transition(cosine + rate * sine, sine, -stiffness * sine, cosine - rate * sine)
+
+    @subroutine("advanced")
+    def advance(self, state: Array, rate: Array, change: Array = None) -> Array:
+        """The state a period later, for a constant rate [rad/s]."""
+        (eta, psi, *unknowns), step = self.parts(state), self.transition(state)
+        eta_rate = self.motion(state, rate)[:, self.count :]
+        return join(
+            step.eta_by_eta * eta + step.eta_by_rate * eta_rate,
+            step.rate_by_eta * eta + step.rate_by_rate * eta_rate + (psi - eta_rate),
+            *unknowns,
+        )
+
+    def motion(self, state: Array, rate: Array) -> Array:
+        eta, psi, _, coupling = self.parts(state)
+        return join(eta, psi - (1 + detached(coupling)) * transform(rate, self.participation))
+
+
+class AdaptiveModalObserver(ModalForecaster):
+    """The recursive prediction-error method, around a modal observer of fixed gain G.
+
+    The modes' state x depends on every unknown θ of the inertia's fit, which here include each
+    mode's stiffness and coupling. With the sensitivity V = ∂x/∂θ, the innovation r has the
+    derivative A = ∂r/∂θ + (∂r/∂x) V, the regressor of the least squares. For their step Δθ:
+
+        x ← x + V Δθ + G (r + A Δθ)          V ← V + G A
+
+    G corrects each η along its own coupling, so the energy of the estimate's error can only fall,
+    whatever the frequencies are.
+    """
+
+    model: FittedModalModel
+
+    def __init__(self, parameters: FlightParameters, estimator: InertiaEstimator) -> None:
+        super().__init__(parameters, FittedModalModel(parameters))
+        assumed, modes = parameters.navigation, parameters.navigation.observed_modes
+        self._estimator, count = estimator, modes.count
+        self._is_filtered = assumed.rate_filter_gain < 1
+        self.layout = Layout(
+            Sensitivity,
+            modes=2 * count * estimator.count,
+            filtered=3 * (estimator.count + 1) * self._is_filtered,
+        )
+        self._deviations = np.repeat(assumed.modal_deviations, count)
+        """The prior deviations of each k, and then of each c."""
+        self._most = _MOST_DEVIATIONS * self._deviations
+        """The most that each k - 1 and c - 1 is believed to be."""
+        self._least = np.maximum(-self._most, _LEAST_FACTOR - 1)
+        """The least that each is believed to be."""
+        places = np.eye(estimator.count)[estimator.rigid_count :] * self._deviations[:, None]
+        self._stiffness_places = places[:count] * modes.stiffness[:, None]
+        """The derivative of each mode's stiffness by the unknowns [1/s²]."""
+        self._coupling_places = places[count:]
+        """The derivative of each mode's c by the unknowns."""
+        reach = np.linalg.solve(parameters.body.hub_inertia, modes.coupling.T)
+        pull = np.linalg.svd(reach * np.linalg.norm(modes.coupling, axis=1))[0][:, 0]
+        self._unit_pull = parameters.body.hub_inertia @ pull
+        """The torque for a unit acceleration of the stated hub, where the modes move it most."""
+        self._gain = _observer_gain(parameters)
+        """G: from an innovation to the correction of each η [s/(√kg·m)]."""
+        self._gain_rows = self._gain.T
+        """The same, with a row for each mode."""
+        frequency, gain = np.sqrt(modes.stiffness), assumed.rate_filter_gain
+        angle = frequency * parameters.period
+        lag = angle / 2 + np.angle(1 - (1 - gain) * np.exp(-1j * angle))
+        self._phase = np.concatenate([np.cos(lag), -frequency * np.sin(lag)])
+        """Carries a correction of η on to η and ψ, by the phase that the innovation lags."""
+
+    @subroutine("excitation", "fitted", "modes", "next_sensitivity")
+    def update(
+        self,
+        balance: Balance,
+        omega: Array,
+        innovation: Array,
+        driven: Array,
+        by_delay: Array,
+        is_sound: Array,
+        fit: InertiaFit,
+        state: InertiaState,
+        last_modes: Array,
+        last: Sensitivity,
+        trust: Array,
+        started: Array,
+        has_two_samples: Array,
+    ) -> tuple[Array, InertiaState, Array, Sensitivity]:
+        """What `InertiaEstimator.update` gives for its arguments, then the modes' state and V."""
+        xp, model, estimator = namespace(omega), self.model, self._estimator
+        count, rigid = model.count, estimator.rigid_count
+        advanced, balance = balance.modes, map_record(detached, balance)
+        last_modes, is_sound = detached(last_modes), detached(is_sound)
+        excitation = is_sound * self._excitation(balance, fit)
+        direct = detached(estimator.regression(balance, omega, driven, by_delay))
+        # The fit in use is cautious and bounded, so the innovation is first taken to the unknowns.
+        unknowns = state.unknowns
+        innovation = detached(innovation) + apply(
+            direct, unknowns[:, :rigid] - estimator.in_use(fit)
+        )
+        by_modes, sensitivity = self._propagate(
+            detached(last.modes), last_modes, balance, detached(has_two_samples)
+        )
+        by_modes = xp.reshape(by_modes, (-1, 3, estimator.count))
+        direct = xp.reshape(excitation * direct, (-1, 3, rigid))
+        rows = join(by_modes[:, :, :rigid] + direct, by_modes[:, :, rigid:])
+        flat_rows = xp.reshape(rows, (-1, 3 * estimator.count))
+
+        swing = _MODAL_SIGNAL * (model.momentum(balance.modes) - model.momentum(last_modes))
+        signal = blend(below(xp.abs(balance.expected), xp.abs(swing)), balance.expected, swing)
+        targets = apply(flat_rows, unknowns) - innovation
+        model_error = blend(detached(trust), MODEL_ERROR, _MODAL_ERROR)
+        _, fitted = estimator.learn(
+            flat_rows, targets, signal, balance.momentum, model_error, is_sound, fit, state
+        )
+        deviations = like(self._deviations, omega)
+        factors = within(fitted.unknowns[:, rigid:] * deviations, self._least, self._most)
+        fitted = fitted._replace(unknowns=join(fitted.unknowns[:, :rigid], factors / deviations))
+
+        step = fitted.unknowns - unknowns
+        moved = apply(sensitivity, step)
+        left = is_sound * join(flat_rows, innovation + apply(flat_rows, step))
+        doubt = self._doubt(left[:, -3:], balance.momentum, fit)
+        fitted = estimator.forget(excitation + _HEALING * doubt, fitted)
+        filtered = detached(last.filtered)
+        if self._is_filtered:
+            filtered = join(filtered[:, :-3], filtered[:, -3:] + apply(filtered[:, :-3], step))
+            left = filtered = blend(self._p.navigation.rate_filter_gain, filtered, left)
+        corrected, phase = transform(left[:, -3:], self._gain), like(self._phase, omega)
+        change = detached(moved + phase * join(corrected, corrected))
+        modes = join(advanced[:, : 2 * count] + change, detached(factors))
+        rows = like(self._gain_rows, omega) @ xp.reshape(left[:, :-3], (-1, 3, estimator.count))
+        rows = xp.reshape(rows, (-1, count * estimator.count))
+        rows = phase[:, None] * xp.reshape(join(rows, rows), (-1, 2 * count, estimator.count))
+        sensitivity = sensitivity + xp.reshape(rows, (-1, 2 * count * estimator.count))
+        modes = blend(started, model.at_rest(omega), modes)
+        return excitation, fitted, modes, Sensitivity(sensitivity, filtered)
+
+    @subroutine("rescaled")
+    def rescaled(self, forecast: ModalForecast, inverse_inertia: Array) -> ModalForecast:
+        """The forecast with the acceleration of the fitted hub, which may be far lighter."""
+        scale = norm(
+            apply(inverse_inertia, like(self._unit_pull, inverse_inertia) + 0 * forecast.torque)
+        )
+        return forecast._replace(acceleration=scale * forecast.acceleration)
+
+    @subroutine("excitation")
+    def _excitation(self, balance: Balance, fit: InertiaFit) -> Array:
+        """How hard the hub was driven, from 0 to 1. A hub that is held still shows no inertia."""
+        xp, full = namespace(fit.inertia), like(self._p.scales.torque, fit.inertia) * self._p.period
+        noise = self._estimator.noise(balance.momentum, fit)
+        least = within(_NOISE_DRIVE * noise, _LEAST_DRIVE * full, _MOST_DRIVE * full)
+        drive = greater(xp.abs(balance.expected), xp.abs(balance.gyroscopic_impulse))
+        return within(largest(drive / least) - 1, 0.0, 1.0)
+
+    @subroutine("doubt")
+    def _doubt(self, misfit: Array, momentum: Array, fit: InertiaFit) -> Array:
+        """How far the innovation that is left [N·m·s] is past the noise, from 0 to 1."""
+        full = like(self._p.scales.torque, misfit) * self._p.period
+        deviation = self._estimator.noise(momentum, fit) + _MODAL_ERROR * full
+        return within(largest(namespace(misfit).abs(misfit) / deviation) / _MISFIT - 1, 0.0, 1.0)
+
+    @subroutine("rows", "advanced")
+    def _propagate(
+        self, sensitivity: Array, last_modes: Array, balance: Balance, has_two_samples: Array
+    ) -> tuple[Array, Array]:
+        """(∂r/∂x) V for the three axes [N·m·s], and V at the period's end."""
+        xp, model, period = namespace(sensitivity), self.model, self._p.period
+        count, width = model.count, self._estimator.count
+        by_stiffness = like(self._stiffness_places, sensitivity)
+        by_coupling = like(self._coupling_places, sensitivity)
+        a11, a12, a21, a22 = (each[:, :, None] for each in model.transition(last_modes))
+        last = xp.reshape(sensitivity, (-1, 2 * count, width))
+        # The modes begin unbent, so their first ψ is c δω.
+        first = (1 - has_two_samples) * transform(balance.last_rate, model.participation)
+        of_eta, of_psi = last[:, :count], last[:, count:] + first[:, :, None] * by_coupling
+        carried = transform(balance.mean_rate, model.participation)[:, :, None] * by_coupling
+        bent = (last_modes[:, :count] + balance.modes[:, :count]) * (period / 2)
+        pulled, of_rate = bent[:, :, None] * by_stiffness, of_psi - carried
+        next_eta = a11 * of_eta + a12 * of_rate - period / 2 * pulled
+        next_psi = a21 * of_eta + a22 * of_rate + carried - pulled
+        coupling = like(model.participation, sensitivity)
+        turned = xp.reshape(balance.dcm, (-1, 3, 3)) @ coupling
+        rows = coupling @ next_psi - turned @ of_psi
+        advanced = join(*(xp.reshape(each, (-1, count * width)) for each in (next_eta, next_psi)))
+        return xp.reshape(rows, (-1, 3 * width)), advanced
+
+
+def _observer_gain(parameters: FlightParameters) -> Array:
+    """G, such that each mode's share of the bandwidth grows with its pull on the hub."""
+    modes, hub = parameters.navigation.observed_modes, parameters.body.hub_inertia
+    reach = np.linalg.solve(hub, modes.coupling.T)
+    strengths = modes.stiffness * (reach * reach).sum(axis=0)
+    gains = (strengths + 1e-6 * strengths.max() + 1e-60) ** (_SHARE_POWER - 1)
+    fastest = np.linalg.eigvalsh(reach * gains * modes.stiffness @ reach.T)[-1] + 1e-60
+    rate = _HOLD_BANDWIDTH / parameters.control.hold_time_constant
+    rate = min(rate, _BANDWIDTH * np.sqrt(modes.stiffness.min()))
+    return np.linalg.solve(hub, reach * gains) * rate / fastest
