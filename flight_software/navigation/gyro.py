@@ -56,6 +56,8 @@ class GyroFilter:
         """n: the largest residual that sensor noise explains [rad/s]."""
         self._bias_gain = tracker_gain(parameters) / _BIAS_SLOWDOWN
         """K: the fraction of the residual that goes into the bias in a period."""
+        self._scale_threshold = (NOISE_DEVIATIONS * assumed.gyro_scale_error) ** 2
+        """k²: the largest squared residual that scale and alignment explain, at a unit rate."""
 
     @subroutine("rate", "trust", "next")
     def update(
@@ -78,6 +80,7 @@ class GyroFilter:
         against_torque = gyro - state.reading - change
         noise = self.noise_threshold * self.noise_threshold
         allowed = noise + motion_threshold * motion_threshold
+        allowed = allowed + self._scale_threshold * dot(mean_rate, mean_rate)
         least = lesser(dot(against_tracker, against_tracker), dot(against_torque, against_torque))
         evidence = greater(least / allowed - 1, _EVIDENCE_DECAY * state.fault_evidence)
         trust = 1 / (1 + _EVIDENCE_WEIGHT * evidence * evidence)
