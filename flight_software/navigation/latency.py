@@ -33,6 +33,8 @@ _NOISE_DEVIATIONS = 10.0
 """Gyro noise alone keeps two readings within this many of its deviations of each other."""
 _TORQUE_ALLOWANCE = 3.0
 """A gyro is doubted if its change takes this many times the most torque, which allows for modes."""
+_FIRST_ALLOWANCE = 1.1
+"""The same in the first period, in which no mode rings and a faulty gyro misleads the most."""
 _DOUBT_DECAY = 0.9
 """The fraction of the doubt in the gyro that is left after a period."""
 _MOST_DOUBT = 30.0
@@ -127,11 +129,13 @@ class LatencyCompensator:
         self._least_motion = _MOVING * parameters.task.required_rate * period
         """The turn in a period past which a repeat shows that the tracker is slow [rad]."""
         hub = parameters.body.hub_inertia
-        self._inertia = hub * (parameters.body.least_hub_inertia / np.diag(hub)).min()
+        lightening = np.sqrt(parameters.body.least_hub_inertia / np.diag(hub))
+        self._inertia = hub * np.outer(lightening, lightening)
         """The hub's inertia, scaled down to the lightest that it can be [kg·m²]."""
-        driven = _TORQUE_ALLOWANCE * period**2 * np.linalg.norm(parameters.scales.torque)
-        self._most_change = float(driven + _NOISE_DEVIATIONS * self._noise * hub.max())
-        """The most that torque and noise change J ω T by in a period [kg·m²·rad]."""
+        self._most_driven = float(period**2 * np.linalg.norm(parameters.scales.torque))
+        """The most that the torque changes J ω T by in a period [kg·m²·rad]."""
+        self._most_noise = float(_NOISE_DEVIATIONS * self._noise * self._inertia.max())
+        """The most that the gyro's noise does [kg·m²·rad]."""
         capacity = wheels.wheel_max_speed @ np.abs(wheels.wheel_momenta)
         self._most_stored = float(period * np.linalg.norm(capacity))
         """The most momentum that the wheels store, times the period [kg·m²·rad]."""
@@ -216,8 +220,10 @@ class LatencyCompensator:
     def _doubt(self, rate: Array, started: Array, state: LatencyState) -> Array:
         """The gyro's change over the most that torque and nutation give, or a recent such peak."""
         turn, change = state.turns[:, :3], transform(rate - state.rates[:, :3], self._inertia)
+        is_first = below(dot(turn, turn), _SAME)
+        driven = blend(is_first, _TORQUE_ALLOWANCE, _FIRST_ALLOWANCE) * self._most_driven
         momentum = norm(transform(turn, self._p.body.inertia)) + self._most_stored
-        most = self._most_change + momentum * norm(turn)
+        most = driven + self._most_noise + momentum * norm(turn)
         return within(started * norm(change) / most, _DOUBT_DECAY * state.doubt, _MOST_DOUBT)
 
     @subroutine("turn", "rate")
