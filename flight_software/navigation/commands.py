@@ -55,18 +55,6 @@ class CommandHistory:
             by_delay = by_delay + (below(late, 1.0) - below(late, 0.0)) * step / period
         return torque, by_delay
 
-    @subroutine("moment")
-    def step_moment(self, by_delay: Array, delay: Array) -> Array:
-        """J times the turn that the trapezoidal rule misses where the torque steps [N·m·s²].
-
-        With the step a fraction l into the period, that is l (1 - l) T³/2 times `by_delay`.
-        """
-        period, spread = self._p.period, 0 * delay
-        for age in range(self._count):
-            late = within(delay / period - age, 0.0, 1.0)
-            spread = spread + late * (1 - late)
-        return spread * period * period * period / 2 * by_delay
-
     @subroutine("mean", "next_level")
     def _ramp(self, command: Array, level: Array, wheel_health: Array) -> tuple[Array, Array]:
         """The mean torque that ramping drives make of a command, and the one they end on [N·m]."""

@@ -171,9 +171,7 @@ class Navigator:
         driven = p.period * acted
         impulse, latency = p.period * (acted + detached(state.disturbance)), state.latency
         if self._latency:
-            step = self._gyro_step(
-                m, impulse, by_delay, history, prior, inverse_inertia, health, state
-            )
+            step = self._gyro_step(m, impulse, history, prior, inverse_inertia, health, state)
             current, latency = self._latency.update(
                 m.q_BN, xp.ones_like(started), step, started, latency
             )
@@ -279,7 +277,6 @@ class Navigator:
         self,
         m: SensorMessage,
         impulse: Array,
-        by_delay: Array,
         history: Array,
         fit: InertiaFit,
         inverse_inertia: Array,
@@ -290,7 +287,6 @@ class Navigator:
         period, bias, stored = self._p.period, detached(state.gyro.bias), state.stored_momentum
         rate, momentum = m.omega_BN_B - bias, apply(fit.inertia, state.omega) + stored
         turn = self._balance.turn_between(state.omega, rate, momentum, impulse, inverse_inertia)
-        turn = turn + apply(inverse_inertia, self._commands.step_moment(by_delay, fit.delay))
         threshold = self._balance.motion_threshold(
             history, turn / period, stored, fit.inertia, fit.effectiveness_bound
         )
