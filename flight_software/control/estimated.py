@@ -1,6 +1,5 @@
 """Any controller behind the rate estimator."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 from flight_software.control.allocation import TorqueLimits
@@ -23,7 +22,7 @@ class WithEstimatorState(NamedTuple):
 
 
 class WithEstimator(FlightController):
-    """Feeds a controller the estimated body rate in place of the gyro's reading."""
+    """Feeds a controller the estimated body rate and the current attitude in place of readings."""
 
     def __init__(self, parameters: FlightParameters, controller: FlightController) -> None:
         self._controller, self._estimator = controller, RateEstimator(parameters)
@@ -40,7 +39,7 @@ class WithEstimator(FlightController):
     def step(self, m: SensorMessage, state: WithEstimatorState) -> tuple[Array, WithEstimatorState]:
         """The body torque [N·m] and the next state."""
         omega, estimator = self._estimator.update(m, state.torque, state.estimator)
-        estimated = dataclasses.replace(m, omega_BN_B=omega)
+        estimated = self._estimator.corrected(m, omega, estimator)
         wanted, controller = self._controller.step(estimated, state.controller)
         torque = self._limits.limit(wanted)
         return torque, WithEstimatorState(torque, estimator, controller)

@@ -1,5 +1,6 @@
 """The body rate for a plain law or a free policy, which survives a faulty gyro."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -145,6 +146,11 @@ class RateEstimator:
             model_variance=model_variance,
             latency=latency,
         )
+
+    def corrected(self, m: SensorMessage, omega: Array, state: RateEstimatorState) -> SensorMessage:
+        """The message with what `update` gave: the rate [rad/s] and the current attitude."""
+        q_BN = state.latency.q_BN if self._latency else m.q_BN
+        return dataclasses.replace(m, q_BN=q_BN, omega_BN_B=omega)
 
     def _last_turn(
         self, m: SensorMessage, torque: Array, state: RateEstimatorState

@@ -1,6 +1,5 @@
 """What a policy's network is shown, and how its output becomes an action."""
 
-import dataclasses
 from collections import namedtuple
 from collections.abc import Sequence
 from functools import cache
@@ -74,7 +73,7 @@ class Observer:
         estimator, values, states, plan = state.estimator, [], [], empty(action)
         if self._estimator:
             omega, estimator = self._estimator.update(m, self._limits.to_torque(action), estimator)
-            m = dataclasses.replace(m, omega_BN_B=omega)
+            m = self._estimator.corrected(m, omega, estimator)
             values += [self._estimator.model_mismatch(estimator)] if self._sees_mismatch else []
         for block, last in zip(self._blocks.values(), state[1:], strict=True):
             shown, following, *plans = block.update(m, action, last)
