@@ -30,6 +30,7 @@ from flight_software.maths.subroutines import subroutine
 from flight_software.messages import SensorMessage
 from flight_software.monitor.modes import Event, Mode, Status, is_in, next_mode, policy_flies
 from flight_software.monitor.screening import InputScreen, ScreenState, unit
+from flight_software.navigation.latency import is_stuck
 from flight_software.parameters import FlightParameters
 
 CRUISE_FRACTION = 0.94
@@ -143,7 +144,10 @@ class SafetyMonitor:
             m, limits.to_torque(state.action), gains, state.backup, validity.health
         )
         backup = validity.has_rate * bounded(self._backup.rate_loop.action(plan, gains), 2.0)[0]
-        plan = bounded_record(plan, 1e15)[0]
+        plan, is_sound = bounded_record(plan, 1e15)[0], validity.is_sound
+        if p.may_get_late_attitude:  # the gyro hides a tracker that has stopped for good
+            timeout, angle = self._timeout_steps, p.task.required_angle
+            is_sound = is_sound * (1 - is_stuck(law.navigation.latency, timeout, angle))
 
         rate_error = norm(plan.omega - plan.reference_rate) / p.task.required_rate
         error = rate_error if p.task.is_rate else norm(plan.error) / p.task.required_angle
@@ -158,11 +162,11 @@ class SafetyMonitor:
                 Status.WHEEL_SPEED: self._is_wheel_too_fast(plan),
                 Status.BODY_RATE: 1 - below(committed_rate, TRIP_FRACTION * p.monitor.rate_limit),
                 Status.BAD_OUTPUT: 1 - is_finite * is_state_finite,
-                Status.BAD_INPUT: 1 - validity.is_sound,
+                Status.BAD_INPUT: 1 - is_sound,
             }
         )
         agrees = below(miss, _AT_GOAL) * below(norm(asked - backup), _AGREEMENT)
-        mode, quiet_steps = self._transition(alarm, validity.is_sound, agrees, state)
+        mode, quiet_steps = self._transition(alarm, is_sound, agrees, state)
 
         is_flying = policy_flies(mode)
         action = limits.limit_action(is_flying * asked + (1 - is_flying) * backup, m.wheel_health)

@@ -106,6 +106,12 @@ def trapezoid_turn(before: Array, now: Array) -> Array:
     return (before + now) / 2 + attitude.cross(before, now) / 12
 
 
+def is_stuck(state: LatencyState, steps: float, angle: float) -> Array:
+    """1 if a reading has been repeated for so many steps, and has been carried `angle` [rad] on."""
+    turn = attitude.relative(state.q_BN, state.reading)
+    return below(-state.repeats, -steps) * below(-2 * norm(turn[:, 1:]), -angle)
+
+
 class LatencyCompensator:
     """Carries a new reading across its age by the gyro, and carries it on while it is repeated.
 
@@ -155,16 +161,12 @@ class LatencyCompensator:
         self, reading: Array, is_valid: Array, gyro: GyroStep, started: Array, state: LatencyState
     ) -> tuple[CurrentAttitude, LatencyState]:
         """The current attitude and the next state. `started` is 1 after a valid reading."""
-        assumed, period, xp = self._p.navigation, self._p.period, namespace(reading)
+        period, noise = self._p.period, self._p.navigation.attitude_noise
         rate, last = period * gyro.rate, map_record(detached, state)
-        distance = detached(reading) - last.reading
-        is_same = started * is_valid * below(dot(distance, distance), _SAME)
-        is_slow = greater(last.is_slow, is_same * below(-norm(rate), -self._least_motion))
         doubt = self._doubt(detached(rate), started, last)
         is_sound = detached(gyro.is_trusted * below(doubt, 1.0))
-        # A doubted gyro's first rate is nothing to carry a reading on by.
-        is_repeat = is_same * greater(last.is_slow, is_sound * is_slow)
-        is_new, steps = detached(is_valid - is_repeat), last.repeats + 1
+        is_repeat, is_slow = self._repeats(detached(reading), detached(rate), is_sound, last)
+        is_new, steps = detached(is_valid * (1 - is_repeat)), last.repeats + 1
         turn = started * blend(is_sound, gyro.modelled_turn, gyro.turn)
         rates, turns = join(rate, state.rates), join(turn, state.turns)
 
@@ -175,11 +177,11 @@ class LatencyCompensator:
         miss = is_new * (attitude.to_rotation_vector(q_turn / norm(q_turn)) - turn)
         change = detached(started * (reading_rate - last.reading_rate))
         lead = (last.age - self._stated_age) * change - miss + steps * period * gyro.bias
-        drift = self._noise + assumed.gyro_scale_error * norm(turn) + gyro.deviation
-        drift = lesser(last.drift + detached(drift) / assumed.attitude_noise, _MOST_DRIFT)
+        drift = self._noise + self._p.navigation.gyro_scale_error * norm(turn) + gyro.deviation
+        drift = lesser(last.drift + detached(drift) / noise, _MOST_DRIFT)
         estimator = self._estimator.update(
-            detached(is_sound * lead) / assumed.attitude_noise,
-            is_sound * change / assumed.attitude_noise,
+            detached(is_sound * lead) / noise,
+            is_sound * change / noise,
             steps,
             greater(drift, (1 - is_sound) * _MOST_DRIFT),
             started * is_new,
@@ -191,7 +193,8 @@ class LatencyCompensator:
 
         # What the age may yet explain of the miss must not be blamed on the gyro.
         miss = miss + (age - last.age) * change
-        unknown = xp.abs(self._stated_age + estimator.excess - age) + _AGE_DEVIATIONS * deviation
+        unknown = namespace(age).abs(self._stated_age + estimator.excess - age)
+        unknown = unknown + _AGE_DEVIATIONS * deviation
         moved = greater(norm(change), norm(rates[:, :-3] - rates[:, 3:]))
         moved = is_sound * greater(moved - _NOISE_DEVIATIONS * self._noise, 0.0)
         believed = detached(greater(1 - unknown * moved / norm(miss), 0.0)) / steps
@@ -201,7 +204,7 @@ class LatencyCompensator:
         q_BN = attitude.multiply(base, attitude.from_rotation_vector(blend(is_new, turn, carry)))
         current = CurrentAttitude(q_BN, turn + believed * miss, (1 - believed) * miss, is_new)
         # The motion before the first reading is not known, so its age leaves it in doubt.
-        first_drift = (1 - started) * (1 + self._count * norm(rate) / assumed.attitude_noise)
+        first_drift = (1 - started) * (1 + self._count * norm(rate) / noise)
         return current, LatencyState(
             reading=detached(is_new * reading + (1 - is_new) * last.reading),
             q_BN=q_BN,
@@ -210,11 +213,22 @@ class LatencyCompensator:
             reading_rate=detached(blend(is_new, last.reading_rate, reading_rate)),
             repeats=(1 - is_new) * started * steps,
             drift=detached((1 - is_new) * started * drift + first_drift),
-            is_slow=detached(is_slow),
+            is_slow=is_slow,
             doubt=doubt,
             age=age,
             estimator=estimator,
         )
+
+    @subroutine("is_repeat", "is_slow")
+    def _repeats(
+        self, reading: Array, rate: Array, is_sound: Array, state: LatencyState
+    ) -> tuple[Array, Array]:
+        """Whether this reading is a repeat, and whether the tracker has been found to be slow."""
+        distance = reading - state.reading
+        is_same = below(dot(distance, distance), _SAME)
+        is_slow = greater(state.is_slow, is_same * below(-norm(rate), -self._least_motion))
+        # A doubted gyro's first rate is nothing to carry a reading on by.
+        return is_same * greater(state.is_slow, is_sound * is_slow), is_slow
 
     @subroutine("doubt")
     def _doubt(self, rate: Array, started: Array, state: LatencyState) -> Array:
