@@ -98,7 +98,7 @@ def fly_and_log(
     try:
         return _flown(scenario, controller, draws, backend, steps, probe, first_logged, reporter)
     except ControllerFault as fault:
-        fault.flight = scenario, draws.take(np.array([fault.row])), backend, steps
+        fault.flight = scenario, draws.take(np.array([fault.row])), backend
         raise
 
 

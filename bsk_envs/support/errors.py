@@ -26,13 +26,17 @@ class ControllerFault(SimulationError):
         super().__init__(what, step, row, details)
         self.what, self.step, self.row, self.details = what, step, row, details
         self.flight: tuple[Any, ...] = ()
-        """The scenario, the episode's draws, the back end and the steps that were to be flown."""
+        """The scenario, the episode's draws and the back end."""
         self.controller = self.episode = self.repeat = ""
 
     def __str__(self) -> str:
         episode = f" of {self.episode}" if self.episode else ""
         repeat = f"\n{self.repeat}" if self.repeat else ""
         return f"{self.what} at control step {self.step}{episode}.{self.details}{repeat}"
+
+
+class ControllerCrash(ControllerFault):
+    """Foreign code ended, hung or refused to step. No condition, however wild, excuses that."""
 
 
 class ExportError(RuntimeError):

@@ -7,6 +7,7 @@ byte on a pipe asks for a step of every row, and the answer is `DONE` or what we
 
 import contextlib
 import ctypes
+import importlib
 import json
 import mmap
 import os
@@ -40,12 +41,23 @@ def c_stepper(settings: Settings, shared: Any) -> Stepper:
     return lambda first, last: runner.slewlab_run(episodes, first, last)
 
 
-class FmuStepper:
-    """An instance of a co-simulation FMU for each row, through FMPy.
+class _Variables:
+    """Those of one FMI type, with the arrays for a call, which FMPy would make at every step.
 
-    `inputs` and `outputs` have a group for each type of variable: the type, the value references,
-    and each value's column and factor.
+    A group has the type, the value references, and each value's column and factor.
     """
+
+    def __init__(self, fmi: Any, version: str, verb: str, group: list[Any]) -> None:
+        kind, references, columns, factors = group
+        self.places, self.function = [*zip(columns, factors, strict=True)], version + verb + kind
+        self.is_real = kind == "Real" or kind.startswith("Float")
+        self.values = (getattr(fmi, version + kind) * len(columns))()
+        self.arguments = [(ctypes.c_uint * len(references))(*references), len(references)]
+        self.arguments += [self.values, len(columns)] if version == "fmi3" else [self.values]
+
+
+class FmuStepper:
+    """An instance of a co-simulation FMU for each row, through FMPy."""
 
     def __init__(self, settings: Settings, shared: Any) -> None:
         import fmpy
@@ -53,36 +65,38 @@ class FmuStepper:
         self._settings, self._shared, self._fmpy = settings, shared, fmpy
         self._folder = fmpy.extract(settings["fmu"], f"{settings['folder']}/fmu")
         self._model = fmpy.read_model_description(self._folder, validate=False)
-        self._is_fmi2 = self._model.fmiVersion.startswith("2")
+        self._version = version = f"fmi{self._model.fmiVersion[0]}"
+        fmi = importlib.import_module(f"fmpy.{version}")
+        self._inputs = [_Variables(fmi, version, "Set", each) for each in settings["inputs"]]
+        self._outputs = [_Variables(fmi, version, "Get", each) for each in settings["outputs"]]
         self._instances: dict[int, Any] = {}
 
     def __call__(self, first: int, last: int) -> None:
-        settings, shared = self._settings, self._shared
-        width, period = settings["width"], settings["period"]
+        shared, width, period = self._shared, self._settings["width"], self._settings["period"]
         for row in range(first, last):
-            shared[RUNNING_ROW] = row
-            steps, *inputs = shared[HEADER_SIZE + row * width : HEADER_SIZE + (row + 1) * width]
+            shared[RUNNING_ROW], begin = row, HEADER_SIZE + row * width
+            steps, *inputs = shared[begin : begin + width].tolist()
             fmu = self._instances[row] if steps else self._started(row, inputs)
             self._set(fmu, inputs)
             events = fmu.doStep(steps * period, period)
             if events and events[1]:
                 raise RuntimeError("the FMU asked to end the simulation")
-            for kind, references, columns, factors in settings["outputs"]:
-                count = () if self._is_fmi2 else (len(columns),)
-                values = getattr(fmu, f"get{kind}")(references, *count)
-                for value, column, factor in zip(values, columns, factors, strict=True):
-                    shared[settings["first_torque"] + 3 * row + column] = value * factor
+            torque = self._settings["first_torque"] + 3 * row
+            for each in self._outputs:
+                getattr(fmu, each.function)(fmu.component, *each.arguments)
+                for value, (column, factor) in zip(each.values[:], each.places, strict=True):
+                    shared[torque + column] = value * factor
 
     def _started(self, row: int, inputs: list[float]) -> Any:
         if fmu := self._instances.get(row):  # FMPy takes milliseconds to bind a library again
-            (fmu.fmi2FreeInstance if self._is_fmi2 else fmu.fmi3FreeInstance)(fmu.component)
+            getattr(fmu, f"{self._version}FreeInstance")(fmu.component)
             fmu.instantiate()
         else:
             fmu = self._fmpy.instantiate_fmu(self._folder, self._model, "CoSimulation")
             self._instances[row] = fmu
         for kind, reference, values in self._settings["start"]:
             getattr(fmu, f"set{kind}")([reference], values)
-        if self._is_fmi2:
+        if self._version == "fmi2":
             fmu.setupExperiment(startTime=0.0)
         fmu.enterInitializationMode()
         self._set(fmu, inputs)
@@ -90,10 +104,10 @@ class FmuStepper:
         return fmu
 
     def _set(self, fmu: Any, inputs: list[float]) -> None:
-        for kind, references, columns, factors in self._settings["inputs"]:
-            values = [inputs[k] / factor for k, factor in zip(columns, factors, strict=True)]
-            is_real = kind == "Real" or kind.startswith("Float")
-            getattr(fmu, f"set{kind}")(references, values if is_real else [*map(round, values)])
+        for each in self._inputs:
+            values = [inputs[column] / factor for column, factor in each.places]
+            each.values[:] = values if each.is_real else [*map(round, values)]
+            getattr(fmu, each.function)(fmu.component, *each.arguments)
 
 
 class ForkedStepper:

@@ -20,7 +20,7 @@ from typing import Any
 
 import numpy as np
 
-from bsk_envs.support.errors import ControllerFault, InputError
+from bsk_envs.support.errors import ControllerCrash, InputError
 from flight_export.foreign import host
 from flight_software.maths.arrays import Floats
 
@@ -117,7 +117,7 @@ class ChildProcess:
             raise
         if answer != host.DONE:
             what = f"{self._name} {self._what_happened(answer, STEP_TIMEOUT)}"
-            raise ControllerFault(what, 0, int(self._shared[host.RUNNING_ROW]), self._last_words())
+            raise ControllerCrash(what, 0, int(self._shared[host.RUNNING_ROW]), self._last_words())
         return self._torques[:count]
 
     def _wait(self, timeout: float) -> bytes | None:

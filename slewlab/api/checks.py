@@ -11,6 +11,7 @@ from slewlab.verification.export_check import agreement
 from slewlab.verification.finding import Check
 from slewlab.verification.flown import against_braking, envelope, episodes_needed, perturbations
 from slewlab.verification.flown_margins import flown_margins
+from slewlab.verification.injected_margins import injected_margins as _injected_margins
 from slewlab.verification.margins import margins as _margins
 from slewlab.verification.pointing import pointing
 from slewlab.verification.undeclared_mode import undeclared_mode
@@ -46,3 +47,4 @@ keep_out = _with_figure(cones.keep_out, plots.episodes_figure)
 long_hold = _with_figure(flown.long_hold, verification_plots.hold_figure)
 breaking_points = _with_figure(limits.breaking_points, verification_plots.limits_figure)
 margins = _with_figure(_margins, verification_plots.margins_figure)
+injected_margins = _with_figure(_injected_margins, verification_plots.margins_figure)

@@ -15,6 +15,7 @@ from bsk_envs.scenario.loading import ScenarioLike
 from bsk_envs.scenario.service import conditions
 from bsk_envs.scenario.tables import Overrides, parse_overrides
 from bsk_envs.support.errors import SimulationError
+from slewlab.api.faults import locating_faults
 from slewlab.evaluation.campaign import Reporter, check_size, fly_all
 from slewlab.evaluation.conditions import (
     flown_and_described,
@@ -132,17 +133,18 @@ def compare(
     alone = PERTURBATIONS if "each" in perturb else ()
     worlds = [loaded, *(under_each_perturbation(loaded) if alone else ()), *service.values()]
     flights = [(world, entrant) for world in worlds for entrant in entrants.values()]
-    results = iter(fly_all(flights, episodes, seed, backend, workers, reporter))
+    listed = controllers.values() if isinstance(controllers, Mapping) else controllers
+    named = dict(zip(entrants, [listed] if isinstance(listed, str) else listed, strict=True))
+    changes |= {"reference.file": os.fspath(reference)} if reference else {}
+    given = Invocation(scenario, named, changes, common, fidelity)
+    with locating_faults(loaded, given, seed):
+        results = iter(fly_all(flights, episodes, seed, backend, workers, reporter))
     nominal, *others = [{name: next(results) for name in entrants} for _ in worlds]
     robustness: dict[str, dict[str, Metrics]] = dict(zip(alone, others, strict=False))
     across = dict(zip(service, others[len(alone) :], strict=True))
     least = minimum_times(loaded, episodes, seed, workers, reporter) if optimal else None
     if least is not None and np.isnan(least).all():
         raise SimulationError("IPOPT solved none of the slews; compare without --optimal.")
-    listed = controllers.values() if isinstance(controllers, Mapping) else controllers
-    named = dict(zip(entrants, [listed] if isinstance(listed, str) else listed, strict=True))
-    changes |= {"reference.file": os.fspath(reference)} if reference else {}
-    given = Invocation(scenario, named, changes, common, fidelity)
     comparison = Comparison(
         loaded,
         backend,

@@ -16,7 +16,7 @@ from bsk_envs.scenario.loading import ScenarioLike
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import episode_steps, together
 from bsk_envs.scenario.tables import Overrides
-from bsk_envs.support.errors import InputError
+from bsk_envs.support.errors import ControllerFault, InputError
 from bsk_envs.world.cones import margins
 from bsk_envs.world.measurement import Measurement
 from flight_software.maths.arrays import Floats
@@ -95,7 +95,11 @@ def simulate(
                 f"{loaded.reference.file}: would be overwritten; choose another --out."
             )
     reporter = reporter if episode_steps(loaded) > LONG_FLIGHT else None
-    trajectory = record(loaded, entrant.ready(backend), draws, backend, reporter)
+    try:
+        trajectory = record(loaded, entrant.ready(backend), draws, backend, reporter)
+    except ControllerFault as fault:
+        fault.episode, fault.repeat = f"episode {episode}", "The same command repeats it."
+        raise
     if folder:
         _write(folder, loaded, entrant.name, trajectory)
         for name, write in writers.items():

@@ -19,11 +19,12 @@ from bsk_envs.scenario.loading import ScenarioLike
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import conditions, together, with_extra_time
 from bsk_envs.scenario.tables import Overrides, parse_overrides
-from bsk_envs.support.errors import SimulationError
+from bsk_envs.support.errors import ControllerCrash, SimulationError
 from bsk_envs.support.files import write_text
 from bsk_envs.support.threads import in_background, one_library_thread, thread_limit
 from slewlab.api import checks
 from slewlab.api.checks import Check
+from slewlab.api.faults import locating_faults
 from slewlab.evaluation.campaign import check_size, fly_all
 from slewlab.evaluation.conditions import (
     flown_and_described,
@@ -38,7 +39,7 @@ from slewlab.formats.scenario_file import scenario_text
 from slewlab.formats.wording import listed
 from slewlab.reports import plots
 from slewlab.reports.pages import write_page
-from slewlab.verification import back_ends
+from slewlab.verification import back_ends, code_faults
 from slewlab.verification.pointing import Observation
 
 CAVEAT = (
@@ -239,6 +240,12 @@ def verify(
         "Flown margins": partial(checks.flown_margins, own, entrant, seed, backend),
         "Agreement": partial(checks.agreement, entrant, required.c_code),
     }
+    naming: dict[str, Callable[[], Check]] = {}
+    if entrant.is_foreign:
+        naming = {name: partial(each, loaded, entrant) for name, each in code_faults.CHECKS.items()}
+        naming["Linear margins"] = partial(checks.injected_margins, loaded, entrant)
+        stages |= naming
+    given = Invocation(scenario, {entrant.name: controller}, changes, perturb, fidelity)
     done: list[Check] = []
     with one_library_thread(), thread_limit(workers):
         # This check keeps only one core busy, so it runs beside the others.
@@ -247,11 +254,17 @@ def verify(
             if reporter:
                 reporter(len(done), len(stages), name)
             try:
-                done.append(stage())
+                with locating_faults(loaded, given, seed):
+                    done.append(stage())
+            except ControllerCrash as crash:  # the other checks would only meet it again
+                finding, naming = f"{crash}\nThe remaining checks were not run.", {name: stage}
+                done.append(Check(name, False, finding, cause=crash.what))
+                break
             except SimulationError as error:
                 finding, cause = f"The flight broke down: {error}", "a flight broke down"
                 done.append(Check(name, False, finding, cause=cause))
-    given = Invocation(scenario, {entrant.name: controller}, changes, perturb, fidelity)
+    # The conclusion gives the first failure's cause, so those that name the fault go first.
+    done.sort(key=lambda check: [*naming, check.name].index(check.name))
     result = Verification(loaded, entrant.name, backend, seed, done, given)
     if out is not None:
         result.write(out)

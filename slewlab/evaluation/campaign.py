@@ -17,7 +17,7 @@ from agents.evaluation.rollout import LONG_FLIGHT, Reporter, fly
 from bsk_envs.maths.draws import Draws
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import episode_steps
-from bsk_envs.support.errors import InputError
+from bsk_envs.support.errors import ControllerFault, InputError
 from bsk_envs.support.threads import core_count, map_on_threads, one_library_thread, thread_limit
 from slewlab.evaluation.controllers import ResolvedController
 
@@ -157,4 +157,8 @@ def _fly_batch(
     reporter: Reporter | None,
 ) -> Metrics:
     draws = Draws.of_episodes(seed, batch)
-    return fly(scenario, entrant.ready(backend), draws, backend, None, reporter)
+    try:
+        return fly(scenario, entrant.ready(backend), draws, backend, None, reporter)
+    except ControllerFault as fault:
+        fault.controller = entrant.name
+        raise

@@ -14,7 +14,7 @@ from bsk_envs.scenario.envelope import MAX_GOALS, Effect
 from bsk_envs.scenario.fidelity import on_twin
 from bsk_envs.scenario.model import Scenario
 from bsk_envs.scenario.service import DESCRIPTIONS, alone, full_sizes, with_duration
-from bsk_envs.support.errors import InputError, SimulationError
+from bsk_envs.support.errors import ControllerCrash, InputError, SimulationError
 from slewlab.evaluation.campaign import are_compiled, run_all
 from slewlab.evaluation.controllers import ResolvedController
 from slewlab.evaluation.ranking import withstands
@@ -124,6 +124,8 @@ def bisect(
         try:
             world = world_at(sizes[rung])
             return withstands(world, fly(world, controller, draws, "twin"))
+        except ControllerCrash:
+            raise
         except (SimulationError, InputError):  # a wild loop, or an inertia that cannot exist
             return False
 

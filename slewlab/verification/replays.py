@@ -20,11 +20,9 @@ from slewlab.verification.hold import SKEW_TURN, with_long_hold
 from slewlab.verification.pointing import Observation
 
 
-def find_episode(
-    scenario: Scenario, entrant: ResolvedController, condition: str, seed: int, episode: int
-) -> tuple[Scenario, Draws]:
-    """What to fly. The searches and the margin tests depend on the controller, and run again."""
-    own, draws = with_extra_time(scenario), Draws.of_episodes(seed, [episode])
+def named_worlds(scenario: Scenario) -> dict[str, Scenario]:
+    """The conditions whose episodes are the seed's own, whatever the controller."""
+    own = with_extra_time(scenario)
     worlds = {
         "nominal": scenario,
         "monte-carlo": own,
@@ -32,7 +30,15 @@ def find_episode(
         "long-hold": with_long_hold(own),
     }
     perturbed = zip(PERTURBATIONS, under_each_perturbation(own), strict=True)
-    worlds |= {f"perturbation:{name}": world for name, world in perturbed}
+    return worlds | {f"perturbation:{name}": world for name, world in perturbed}
+
+
+def find_episode(
+    scenario: Scenario, entrant: ResolvedController, condition: str, seed: int, episode: int
+) -> tuple[Scenario, Draws]:
+    """What to fly. The searches and the margin tests depend on the controller, and run again."""
+    own, draws = with_extra_time(scenario), Draws.of_episodes(seed, [episode])
+    worlds = named_worlds(scenario)
 
     def found_by_search(world: Scenario, starts: Draws) -> tuple[Scenario, Draws]:
         if episode >= len(starts):
