@@ -64,6 +64,7 @@ bench: install
 	$(BIN)/python -m benchmarks.release_speed
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.flight_speed
+	$(BIN)/python -m benchmarks.own_code
 
 results: install
 	$(BIN)/python -m benchmarks.results

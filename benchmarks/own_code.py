@@ -69,7 +69,7 @@ def margins() -> str:
         folder = Path(scratch)
         (mine := folder / "mine.toml").write_text(_SCENARIO)
         policy = slewlab.export("pretrained:innocube", folder, c=True).onnx
-        cases = {
+        cases: dict[str, tuple[str | Path, str | Path, Path]] = {
             "the manual's PD": (mine, "pd", slewlab.new_controller(folder / "acs.c", mine)[0]),
             "InnoCube's policy": ("innocube", policy, policy.with_suffix(".c")),
         }
