@@ -37,6 +37,11 @@ They leave 6 dB of margin, and room for a delay that has not been learned yet.
 """
 _STIFF_HOLD = (1.8, 6.0)
 """The same against a noisy torque, which takes a quicker loop and misleads a quick observer."""
+_CANCELLING_PERIODS = 1.8
+"""The slew's least time constant in periods, where modes are cancelled.
+
+Their vibration takes the law out of the hold, so that loop and the observer need 6 dB as well.
+"""
 _HOLD_NOISE_TORQUE = 0.05
 """The fraction of the torque limit that gyro noise may command in the hold."""
 _HOLD_NOISE_RATE, _SLOWEST_HOLD = 0.1, 12.0
@@ -87,6 +92,7 @@ def with_hold_from(designer: _Designer, scenario: Scenario) -> FlightParameters:
     control = flight.Control(
         hold_time_constant=hold.time_constant,
         angle_time_ratio=hold.angle_time_ratio,
+        least_periods=_CANCELLING_PERIODS if navigation.fits_modes else 1.0,
         wheel_speed_fraction=max(threshold - _WHEEL_MARGIN, threshold / 2),
         max_rate=CRUISE_FRACTION * min(filter(None, limits)),
     )

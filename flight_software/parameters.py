@@ -266,6 +266,8 @@ class Control(_Group):
     """The cap on the body rate, where the gains state none [rad/s]."""
     angle_time_ratio: Positive = 1.0
     """The time constant with which the hold closes an angle, over its rate loop's."""
+    least_periods: Annotated[float, Field(ge=1)] = 1.0
+    """The rate loop's least time constant in a slew, whatever the gains say [periods]."""
 
 
 class KeepOut(_Group):

@@ -94,16 +94,17 @@ class _BrakingSpace:
     def __init__(self, scenario: Scenario) -> None:
         self.dimensions = 8 if scenario.keep_out else 6
         parameters = flight_parameters(scenario)
-        self._period, observed = parameters.period, parameters.navigation.observed_modes
+        self._least = parameters.control.least_periods * parameters.period
+        observed = parameters.navigation.observed_modes
         # Modes too quick to follow must not be stirred, which may take a far gentler slew.
         gentle = 0.5 if observed.count == parameters.modes.count else 0.15
-        horizons = (0.8 * self._period, parameters.control.hold_time_constant / (3 * gentle))
+        horizons = (0.8 * self._least, parameters.control.hold_time_constant / (3 * gentle))
         self._bounds = [(gentle, 1.4), horizons, (0.4, 4.0)]
 
     def gains(self, points: Floats) -> dict[str, Floats]:
         points = points.clip(0, 1)
         share, horizon, gyroscopic = _logarithmic(points[:, :3], self._bounds)
-        horizon = np.maximum(horizon, self._period)
+        horizon = np.maximum(horizon, self._least)
         approach, independence, reserve = np.clip(1.4 * points[:, 3:6] - 0.2, 0, 1).T[:, :, None]
         route = {"berth": 0.4 * points[:, 6:7] ** 2, "lead": 1.5 * points[:, 7:]}
         return (route if self.dimensions > 6 else {}) | {

@@ -164,5 +164,5 @@ class Guidance:
         if not p.task.is_rate:
             miss = miss + dot(error, error) / (p.task.required_angle * p.task.required_angle)
         slewing = within((miss - _HOLD_ENDS) / (_SLEW_BEGINS - _HOLD_ENDS), 0.0, 1.0)
-        in_slew = greater(gains.time_constant, p.period)
+        in_slew = greater(gains.time_constant, p.control.least_periods * p.period)
         return slewing, blend(slewing, greater(in_slew, p.control.hold_time_constant), in_slew)

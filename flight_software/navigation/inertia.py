@@ -29,8 +29,12 @@ from flight_software.parameters import Body, FlightParameters
 
 _SIGNAL_TO_NOISE = 20.0
 """A body that gains less rate than this many gyro deviations in a period is averaged for longer."""
-MODEL_ERROR = 0.01
+_MODEL_ERROR = 0.01
 """Friction and all else that the balance leaves out, as a fraction of the torque limit."""
+MODAL_ERROR = 0.001
+"""The same where modes are fitted and the gyro is sound, so that weak modes count."""
+_STEP_ERROR = 0.25
+"""The fraction of a step in torque that is added to that error while the gyro is faulty."""
 _MODAL_AVERAGING = 0.5
 """The least averaging there. Modes are slow, while the noise of a rate's change is mostly fast."""
 _LEAST_EXCITATION = 0.03
@@ -224,7 +228,7 @@ class InertiaEstimator:
         rows = self.regression(balance, omega, driven, by_delay)
         targets = apply(rows, self.in_use(fit)) - innovation
         excitation, state = self.learn(
-            rows, targets, balance.expected, balance.momentum, MODEL_ERROR, is_sound, fit, state
+            rows, targets, balance.expected, balance.momentum, 1.0, is_sound, fit, state
         )
         return excitation, self.forget(excitation, state)
 
@@ -240,7 +244,7 @@ class InertiaEstimator:
         targets: Array,
         signal: Array,
         momentum: Array,
-        model_error: Array,
+        trust: Array,
         is_sound: Array,
         fit: InertiaFit,
         state: InertiaState,
@@ -248,7 +252,7 @@ class InertiaEstimator:
         """The largest weight w and the next state, given each axis's a and y [N·m·s].
 
         An axis counts as far as its `signal`, an impulse [N·m·s], stands above the noise.
-        `model_error` is what the balance leaves out, as a fraction of the torque limit.
+        `trust` is the fraction of the rate that is the gyro's.
         """
         p, xp, count = self._p, namespace(rows), self.count
         equations = is_sound * join(rows, targets, signal)
@@ -261,7 +265,13 @@ class InertiaEstimator:
         full = like(p.scales.torque, rows) * p.period
         least = greater(_NOISE_EXCITATION * noise, _LEAST_EXCITATION * full)
         weights = is_sound * within(xp.abs(signal) / least - 1, 0.0, 1.0)
-        noise = noise + model_error * full
+        if p.navigation.fits_modes:
+            # A rate from two attitudes spreads a step's error over two periods, unlike the rows.
+            by_delay = xp.reshape(rows, (-1, 3, count))[:, :, 6] / self._delay_deviation
+            inferred = _MODEL_ERROR * full + _STEP_ERROR * p.period * xp.abs(by_delay)
+            noise = noise + blend(trust, inferred, MODAL_ERROR * full)
+        else:
+            noise = noise + _MODEL_ERROR * full
         variances = noise * noise / self._averaging
 
         unknowns, prior = state.unknowns, like(self._first_covariance, rows)

@@ -22,7 +22,7 @@ from flight_software.maths.arrays import (
 from flight_software.maths.layout import Layout, map_record
 from flight_software.maths.subroutines import subroutine
 from flight_software.navigation.inertia import (
-    MODEL_ERROR,
+    MODAL_ERROR,
     InertiaEstimator,
     InertiaFit,
     InertiaState,
@@ -35,21 +35,19 @@ _MOST_DEVIATIONS = 2.5
 """A fitted stiffness or coupling stays within this many prior deviations of the stated one."""
 _LEAST_FACTOR = 0.1
 """Nor is it under this fraction of the stated one, however wide the prior."""
-_BANDWIDTH = 2.5
-"""The observer's, in lowest modal frequencies. At twice this, a delay would pass for vibration."""
-_LEAST_DRIVE, _MOST_DRIVE = 0.03, 0.35
+_BANDWIDTH = 3.5
+"""The observer's greatest, in lowest modal frequencies. A quicker one tells modes apart less."""
+_LEAST_DRIVE, _MOST_DRIVE = 0.03, 0.15
 """Bounds on the net torque from which the inertia is learned, as fractions of the torque limit."""
 _NOISE_DRIVE = 4.0
 """Between those bounds, that torque is this many deviations of the balance's noise."""
-_MODAL_ERROR = 0.001
-"""The balance's error with a sound gyro, as a fraction of the torque limit, so weak modes count."""
-_MISFIT = 1.5
+_MISFIT = 3.0
 """An innovation that the fit leaves past this many deviations shows that the fit is wrong."""
 _HEALING = 200.0
 """How many times faster than in a slew the fit forgets at twice that misfit."""
-_MODAL_SIGNAL = 10.0
-"""The modes' impulse is estimated and smooth, so it is learned from at a tenth of the hub's."""
-_HOLD_BANDWIDTH = 0.7
+_MODAL_SIGNAL = 20.0
+"""The modes' impulse is estimated and smooth, so it counts at a twentieth of the hub's."""
+_HOLD_BANDWIDTH = 1.0
 """The observer's greatest bandwidth over the hold's, since cancelling adds it to the loop's."""
 _SHARE_POWER = 0.25
 """A mode's share of the bandwidth is this power of its strength, so that weak ones are followed."""
@@ -219,9 +217,8 @@ class AdaptiveModalObserver(ModalForecaster):
         swing = _MODAL_SIGNAL * (model.momentum(balance.modes) - model.momentum(last_modes))
         signal = blend(below(xp.abs(balance.expected), xp.abs(swing)), balance.expected, swing)
         targets = apply(flat_rows, unknowns) - innovation
-        model_error = blend(detached(trust), MODEL_ERROR, _MODAL_ERROR)
         _, fitted = estimator.learn(
-            flat_rows, targets, signal, balance.momentum, model_error, is_sound, fit, state
+            flat_rows, targets, signal, balance.momentum, detached(trust), is_sound, fit, state
         )
         deviations = like(self._deviations, omega)
         factors = within(fitted.unknowns[:, rigid:] * deviations, self._least, self._most)
@@ -267,7 +264,7 @@ class AdaptiveModalObserver(ModalForecaster):
     def _doubt(self, misfit: Array, momentum: Array, fit: InertiaFit) -> Array:
         """How far the innovation that is left [N·m·s] is past the noise, from 0 to 1."""
         full = like(self._p.scales.torque, misfit) * self._p.period
-        deviation = self._estimator.noise(momentum, fit) + _MODAL_ERROR * full
+        deviation = self._estimator.noise(momentum, fit) + MODAL_ERROR * full
         return within(largest(namespace(misfit).abs(misfit) / deviation) / _MISFIT - 1, 0.0, 1.0)
 
     @subroutine("rows", "advanced")
