@@ -51,6 +51,8 @@ def under_effect(condition: str) -> str:
     text = f"{remedy}, or train a policy with --algo apg, which covers the envelope."
     if condition == TOGETHER:
         return f"No effect breaks it alone, so see which the breaking points put nearest. {text}"
+    if condition == "wheel-failure":
+        return f"{text} Check that the other wheels have the torque and the momentum for the job."
     field = f"envelope.{condition.replace('-', '_')}"
     return f"{text} If your spacecraft is known better than this, lower {field}."
 

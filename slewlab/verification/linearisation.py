@@ -37,6 +37,8 @@ _DITHER = 1e-3
 """How far a new attitude reading is from the last, in probes, so that it is not a repeated one."""
 _RESTING_STEPS, _RINGING_STEPS, _CALM_STEPS = 1_500, 4_000, 200
 _WAKING_STEPS = 10
+_SMALL_SLEW = 0.01
+"""Of the large one. It hardly excites the modes, and still shows that a tracker is slow."""
 
 
 def steps_per_reading(scenario: Scenario) -> int:
@@ -145,8 +147,8 @@ def _at_goal(
 ) -> tuple[Measurement, Floats, Ending]:
     """The spacecraft and the controller's state once it has slewed about a skew axis and rests.
 
-    Modes can ring on for hours after a slew, and a slew can fail. Such a loop is started afresh on
-    the goal, so it is judged without what a slew would have taught it.
+    Modes can ring on for hours after a slew, and a slew can fail. A small slew then stands in, or
+    failing that none, so the loop is judged without all that a large one would have taught it.
     """
     ideal, keys = undisturbed(scenario), Draws.of_episodes(0, [0], "tuning").keys
 
@@ -159,12 +161,12 @@ def _at_goal(
         draws = ChosenStarts(keys, q_BR, inertia[None], None if speeds is None else speeds[None])
         return fly_and_log(world, controller, draws, "twin", last, probe, first).log
 
-    def after_slew() -> tuple[Ending, list[Floats]]:
+    def after_slew(turn: list[float]) -> tuple[Ending, list[Floats]]:
         required, has_modes = scenario.requirements, bool(scenario.as_built.spacecraft.modes)
         least = scenario.timing.steps + _RESTING_STEPS
         last = least + _RINGING_STEPS * has_modes
         try:
-            log = fly_from(SKEW_TURN, ideal, least + 1 - _CALM_STEPS, last)
+            log = fly_from(turn, ideal, least + 1 - _CALM_STEPS, last)
         except SimulationError:  # an unstable loop with ideal torque spins up without end
             return "lost", []
         # A ringing rate passes through zero, so one sample would not show rest.
@@ -178,7 +180,9 @@ def _at_goal(
             return "ringing", []
         return "at rest", [each[int(is_calm.argmax()) + _CALM_STEPS - 1] for each in log]
 
-    ending, found = after_slew()
+    ending, found = after_slew(SKEW_TURN)
+    if not found:
+        found = after_slew([_SMALL_SLEW * each for each in SKEW_TURN])[1]
     if not found:
         goal = {} if scenario.reference.is_rate else {"reference.kind": "identity"}
         log = fly_from([0.0] * 3, ideal.with_overrides(goal), _WAKING_STEPS, _WAKING_STEPS)

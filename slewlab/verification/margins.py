@@ -114,8 +114,8 @@ def judge(
         )
     if ringing := [name for name, each in stable.items() if each["after_slew"] == "ringing"]:
         sentences.append(
-            f"At {len(ringing)} of the corners the modes ring on after a slew, so the controller "
-            "was started afresh at the goal."
+            f"At {len(ringing)} of the corners the modes ring on after a large slew, so the loop "
+            "was linearised without one."
         )
     rows = [[name, *(_figure(x.read(each)) for x in columns)] for name, each in values.items()]
     marks = {
