@@ -16,6 +16,12 @@ def withstands(scenario: Scenario, metrics: Metrics) -> bool:
     return bool(has_held and not has_entered(metrics).any())
 
 
+def in_words(metric: str, value: float) -> tuple[str, str]:
+    """A metric's name and a value of it, as a sentence has them: "settling time" and "44 s"."""
+    words, _, unit = LABELS[metric].removesuffix(")").partition(" (")
+    return words, number(value, 3) + (unit if unit == "°" else f" {unit}")
+
+
 @dataclass(frozen=True)
 class Lead:
     """One controller's mean of a metric, against another's."""
@@ -42,9 +48,8 @@ class Lead:
 
     def clause(self, other_name: str) -> str:
         """As in "its settling time is 12 % less than that of pd (44 s against 50 s)"."""
-        words, _, unit = LABELS[self.metric].removesuffix(")").partition(" (")
-        unit = unit if unit == "°" else f" {unit}"
-        figures = f"({number(self.own, 3)}{unit} against {number(self.other, 3)}{unit})"
+        words, own = in_words(self.metric, self.own)
+        figures = f"({own} against {in_words(self.metric, self.other)[1]})"
         if not self.is_clear or self.own == self.other:
             return f"its {words} is within sampling error of that of {other_name} {figures}"
         size, way = 100 * abs(self.share), "less" if self.own < self.other else "more"

@@ -1,5 +1,7 @@
 """Self-contained HTML pages. Every value is escaped."""
 
+import re
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,8 @@ _TEMPLATES = jinja2.Environment(
     undefined=jinja2.StrictUndefined,
     trim_blocks=True,
 )
+# A line must not end between a number and its unit.
+_TEMPLATES.filters["tied"] = partial(re.compile(r"(?<=\d) (?=%|(s|dB|Hz|J)\b)").sub, "\u00a0")
 
 
 def write_page(template: str, path: Path, **values: Any) -> None:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from agents.evaluation.metrics import CONE_MARGIN, Metrics, has_entered, headline
 from bsk_envs.scenario.service import DESCRIPTIONS, TOGETHER
 from slewlab.evaluation.invocation import Invocation
-from slewlab.evaluation.ranking import HIGHER_IS_BETTER, Lead, withstands
+from slewlab.evaluation.ranking import HIGHER_IS_BETTER, Lead, in_words, withstands
 from slewlab.evaluation.results import Results
-from slewlab.formats.wording import LABELS, number, percent
+from slewlab.formats.wording import percent
 from slewlab.verification import advice
 from slewlab.verification.flown import worst_episode
 
@@ -49,13 +49,12 @@ def comparison_verdict(comparison: Results) -> str:
         opening += " clear of the cones" * (bool(scenario.keep_out) and not others)
         return f"{opening}. It {_fault(*next(iter(broken[best].items())))}."
     if not others:
-        words, _, unit = LABELS[metric].removesuffix(")").partition(" (")
-        mean = number(basis[best][metric].mean(), 3) + (unit if unit == "°" else f" {unit}")
+        words, mean = in_words(metric, basis[best][metric].mean())
         opening = f"{best} meets the requirements: {where}its mean {words} is {mean}"
     elif broken[second := others[0]]:
         fault = _fault(*next(iter(broken[second].items())))
         opening = (
-            f"Fly {best}: it alone meets the requirements, and the next best, {second}, {fault}"
+            f"Fly {best}: no other meets the requirements, and the next best, {second}, {fault}"
         )
     else:
         opening = f"Fly {best}: {where}{Lead.between(basis[best], basis[second]).clause(second)}"

@@ -12,7 +12,7 @@ from bsk_envs.scenario.service import DESCRIPTIONS, TOGETHER, full_sizes
 from flight_software.maths import attitude
 from slewlab.evaluation import statistics
 from slewlab.evaluation.controllers import ResolvedController
-from slewlab.evaluation.ranking import Lead
+from slewlab.evaluation.ranking import Lead, in_words
 from slewlab.formats.wording import (
     LABELS,
     TextTable,
@@ -183,8 +183,8 @@ def worst_start(scenario: Scenario, entrant: ResolvedController, seed: int, back
     failed = [row for row, episode in enumerate(flown) if not episode.metrics["held"]]
     finding = (
         f"Of the {len(flown)} worst among {worst_case.POPULATION * worst_case.GENERATIONS:,} "
-        f"searched on the twin, {len(flown) - len(failed)} hold on replay. The worst has "
-        f"{LABELS[metric]} {rows[0][2]}."
+        f"searched on the twin, {len(flown) - len(failed)} hold on replay. The worst one's "
+        f"{' is '.join(in_words(metric, flown[0].metrics[metric]))}."
     )
     values = {"q_BR": starts.q_BR, "inertia": starts.inertia, metric: flown[0].metrics[metric]}
     header = ["episode", "held", LABELS[metric], *(f"first error, {x} (°)" for x in "xyz")]

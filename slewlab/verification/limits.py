@@ -75,7 +75,7 @@ def breaking_points(
     rows, marks = [], {}
     for effect, size in sizes.items():
         shown = partial(effect_number, effect)
-        rows.append([f"{effect} ({effect_unit(effect)})", shown(size)])
+        rows.append([f"{effect} ({effect_unit(effect)})".removesuffix(f" ({effect})"), shown(size)])
         for own in limits.values():
             rows[-1] += limit_cells(own[effect], shown)
             if own[effect].breaks <= size:

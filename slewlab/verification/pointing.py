@@ -15,7 +15,7 @@ from bsk_envs.support.errors import InputError
 from flight_software.maths import attitude
 from flight_software.maths.arrays import Array, Floats
 from slewlab.evaluation.controllers import ResolvedController
-from slewlab.formats.wording import TextTable, listed, number, percentage
+from slewlab.formats.wording import TextTable, listed, number, percent, percentage
 from slewlab.verification import advice, back_ends, indices
 from slewlab.verification.finding import Check, Replay
 from slewlab.verification.hold import one_slew
@@ -122,6 +122,8 @@ class _Figure:
     limit: float | None
     episode: int
     unit: tuple[float, str]
+    terms: str = ""
+    """An index's window and confidence, as they follow its name."""
 
     @property
     def is_over(self) -> bool:
@@ -132,7 +134,7 @@ class _Figure:
 
     @property
     def clause(self) -> str:
-        text = f"{self.words} is {self.shown(self.value)} {self.unit[1]}"
+        text = f"{self.words}{self.terms} is {self.shown(self.value)} {self.unit[1]}"
         return text if self.limit is None else f"{text} (limit {self.shown(self.limit)})"
 
 
@@ -143,7 +145,7 @@ def pointing(
     seen, required = Observation.of(scenario), scenario.requirements
     count = max(seen.least_episodes, min(episodes, _EPISODES, MAX_SAMPLES // seen.steps))
     draws, period = Draws.of_episodes(seed, np.arange(count)), scenario.timing.control_period
-    q_BR, torque, modal_state = _observe(seen, entrant, draws, backend)
+    held, q_BR, torque, modal_state = _observe(seen, entrant, draws, backend)
     error = attitude.to_rotation_vector(q_BR.reshape(-1, 4)).reshape(*q_BR.shape[:2], 3)
 
     figures, settings, axes = {}, {}, {}
@@ -151,7 +153,11 @@ def pointing(
         series, stated = _series(name, error, index), index.stated
         sizes, how = np.linalg.norm(series, axis=2), (stated.confidence, stated.interpretation)
         value, worst = indices.bound(sizes, *how), int(sizes.max(axis=0).argmax())
-        figures[name] = _Figure(name.upper(), value, stated.limit, worst, (_ARCSEC, "arcsec"))
+        terms = f" over {number(index.window * period)} s" * bool(index.window)
+        terms += f" at {percent(stated.confidence)}"
+        figures[name] = _Figure(
+            name.upper(), value, stated.limit, worst, (_ARCSEC, "arcsec"), terms
+        )
         axes[name] = [indices.bound(np.abs(series[..., axis]), *how) for axis in range(3)]
         settings[name] = {
             "window_s": index.window * period or None,
@@ -179,6 +185,8 @@ def pointing(
         f"{', with all effects together' * required.envelope}, in {count} episodes"
         f"{back_ends.where_flown(judged, count)}."
     )
+    if not held.all():
+        finding += f" The figures include {(1 - held).sum():.0f} episodes that do not hold."
     values: dict[str, object] = {name: each.value for name, each in figures.items()}
     values |= {
         name: {"value_rad": figures[name].value, "axes_rad": axes[name], **settings[name]}
@@ -201,19 +209,21 @@ def pointing(
 def _observe(
     seen: Observation, entrant: ResolvedController, draws: Draws, backend: str
 ) -> list[Floats]:
-    """The true attitude error, the commanded torque and the modal state, by step and episode."""
+    """Which episodes hold; and by step and episode, the error, the torque and the modal state."""
 
     def probe(now: Instant) -> list[Array]:
         return [now.truth.q_BR, now.torque, now.truth.modal_state]
 
     world, last = seen.scenario, seen.scenario.timing.steps
-    logs = [
+    flights = [
         fly_and_log(
             world, entrant.ready(end), draws.take(rows), end, last, probe, last + 1 - seen.steps
-        ).log
+        )
         for end, rows in back_ends.shared(world, backend, len(draws))
     ]
-    return [np.concatenate(parts, axis=1) for parts in zip(*logs, strict=True)]
+    held = np.concatenate([each.metrics["held"] for each in flights])
+    logs = zip(*(each.log for each in flights), strict=True)
+    return [held, *(np.concatenate(parts, axis=1) for parts in logs)]
 
 
 def _series(name: str, error: Floats, index: _Index) -> Floats:
