@@ -25,8 +25,9 @@ def _agile(wheel_failure: bool = True) -> Scenario:
 def dead_wheel() -> str:
     """A default `apg` policy and `braking`, beside `braking` with no fault detection."""
     scenario, policy = _agile(), run("dead-wheel", _agile(), algo="apg")
+    is_law = min(policy.read_history(), key=lambda row: row["shortfall"])["steps"] == 0
     entrants = {
-        "`apg`": resolve(policy.path, scenario),
+        "`apg`" + ", which kept its law alone" * is_law: resolve(policy.path, scenario),
         "`braking`": resolve("braking", scenario, in_service=True),
         "`braking` without `wheel_failure`": resolve("braking", _agile(False), in_service=True),
     }
