@@ -295,6 +295,7 @@ def _navigation(
         disturbance_time=hold.disturbance_time,
         observed_modes=_modes(scenario, hold.is_observed),
         rate_filter_gain=hold.rate_filter_gain,
+        follows_oscillation=True,
         modal_frequency_spread=max(service["modal-frequency"], _LEAST_MODAL_SPREAD),
         modal_coupling_spread=max(service["modal-coupling"], _LEAST_MODAL_SPREAD),
         gyro_scale_error=_gyro_scale_error(scenario, service),

@@ -234,6 +234,8 @@ class Navigation(_Group):
     """The largest relative error of a mode's coupling."""
     rate_filter_gain: Annotated[float, Field(gt=0, le=1)] = 1.0
     """The gain of the filter that keeps the other modes out of the loop; 1 for no filter."""
+    follows_oscillation: bool = False
+    """Whether an oscillating torque that the model leaves out is estimated, and then cancelled."""
 
     @property
     def fits_modes(self) -> bool:

@@ -36,6 +36,7 @@ from flight_software.navigation.latency import (
 from flight_software.navigation.modal_fit import AdaptiveModalObserver, Sensitivity
 from flight_software.navigation.modes import ModalForecast, ModalObserver
 from flight_software.navigation.momentum import Balance, MomentumBalance
+from flight_software.navigation.oscillation import OscillationObserver, OscillationState
 from flight_software.navigation.rate_filter import RateFilter
 from flight_software.navigation.tachometers import TachometerFilter, TachometerState
 from flight_software.navigation.tracker import TrackerFilter
@@ -79,6 +80,7 @@ class NavigationState(NamedTuple):
     inertia: InertiaState
     filtered_innovation: Array
     """With a rate filter, the innovation after it [N·m·s]."""
+    oscillation: OscillationState
     steps_since_fault: Array
     """The steps since a wheel was isolated, counted until the estimators have started afresh."""
     latency: LatencyState
@@ -97,7 +99,7 @@ class StateEstimate(NamedTuple):
     """Relative to the body [rad/s]."""
     fit: InertiaFit
     disturbance: Array
-    """The steady torque that the model leaves out [N·m]."""
+    """The torque that the model leaves out: steady, or else oscillating [N·m]."""
     pending: CommandState
     """The commands on their way, as they will act."""
     modes: ModalForecast
@@ -126,6 +128,8 @@ class Navigator:
         self._balance = MomentumBalance(parameters, self._modes.model)
         self._rate_filter = RateFilter(parameters)
         self._disturbance = DisturbanceObserver(parameters)
+        is_followed = parameters.navigation.follows_oscillation
+        self._oscillation = OscillationObserver(parameters) if is_followed else None
         self._limits = TorqueLimits(parameters.actuators)
         ramping = math.ceil(2 * parameters.actuators.ramp_time / parameters.period)
         self._restart_steps = float(parameters.navigation.pending_commands + 1 + ramping)
@@ -148,6 +152,7 @@ class Navigator:
             sensitivity=self._adaptive.layout if self._adaptive else 0,
             inertia=self.inertia.layout,
             filtered_innovation=3 * self._rate_filter.is_on,
+            oscillation=self._oscillation.layout if self._oscillation else 0,
             steps_since_fault=bool(parameters.wheel_faults),
             latency=self._latency.layout if self._latency else 0,
         )
@@ -216,7 +221,14 @@ class Navigator:
             )
             innovation = filtered
         disturbance = self._disturbance.update(innovation, excitation, is_sound, state.disturbance)
-        disturbance = detached(disturbance)
+        unmodelled = disturbance = detached(disturbance)
+        oscillation = state.oscillation
+        if self._oscillation:
+            oscillation = self._oscillation.update(
+                innovation, state.disturbance, is_sound, oscillation
+            )
+            oscillation = map_record(detached, oscillation)
+            unmodelled = self._oscillation.forecast(disturbance, fit.delay, oscillation)
 
         momentum = apply(fit.inertia, rate) + stored
         forecast = ModalForecast(modes, modes, modes, modes)
@@ -228,7 +240,7 @@ class Navigator:
 
         pending = commands._replace(torques=attitude.rotated(commands.torques, fit.misalignment))
         estimate = StateEstimate(
-            q_BN, rate, momentum, tachometers.speeds, fit, disturbance, pending, forecast, wheels
+            q_BN, rate, momentum, tachometers.speeds, fit, unmodelled, pending, forecast, wheels
         )
         return estimate, NavigationState(
             started=xp.ones_like(started),
@@ -246,6 +258,7 @@ class Navigator:
             sensitivity=sensitivity,
             inertia=fitted,
             filtered_innovation=filtered,
+            oscillation=oscillation,
             steps_since_fault=state.steps_since_fault,
             latency=latency,
         )
@@ -256,9 +269,14 @@ class Navigator:
         """Forgets the inertia and the disturbance, which took the blame for the missing torque."""
         is_restarting = largest(1 - wheels) * below(state.steps_since_fault, self._restart_steps)
         kept = 1 - is_restarting
+
+        def forgotten(part: Array) -> Array:
+            return kept * part if part.shape[1] else part
+
         return health._replace(is_steady=kept * health.is_steady), state._replace(
             disturbance=kept * state.disturbance,
-            inertia=map_record(lambda part: kept * part if part.shape[1] else part, state.inertia),
+            oscillation=map_record(forgotten, state.oscillation),
+            inertia=map_record(forgotten, state.inertia),
             steps_since_fault=detached(state.steps_since_fault + is_restarting),
         )
 
