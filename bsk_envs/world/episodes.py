@@ -250,7 +250,7 @@ class World:
         if not self.scenario.spacecraft.wheels:
             self.dynamics.advance(torque[:, :0], torque + outside, duration)
             return
-        wanted = self.dynamics.allocate(torque)
+        wanted = self.dynamics.allocate(torque, np.zeros(len(self.steps), bool))
         if self._manager:
             wanted = self._manager.allocation.reallocated(wanted, 1 - is_isolated)
         speeds = self.dynamics.state[:, self._wheels]
@@ -261,12 +261,13 @@ class World:
 
     def _views(self, rows: Rows, state: Array, sensed: Array, aims: Sequence[Array]) -> Views:
         q_RN, omega_RN_R, *others = [like(values, state) for values in aims]
-        health = 1 - self._manager.is_isolated(state)[rows] if self._manager else None
 
         def view(q_BN: Array, omega: Array, speeds: Array, modal_state: Array) -> Measurement:
             goal = q_BN if self.scenario.reference.is_rate else q_RN
-            parts = q_BN, omega, goal, omega_RN_R, speeds, modal_state, *others
-            return Measurement(*parts, wheel_health=health)
+            m = Measurement(q_BN, omega, goal, omega_RN_R, speeds, modal_state, *others)
+            if self._manager:
+                m.wheel_health = 1 - self._manager.is_isolated(state)[rows]
+            return m
 
         truth = view(*self._split(state))
         is_exact = self.sensors.are_ideal and sensed is state and self._known_modes is None

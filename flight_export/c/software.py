@@ -60,7 +60,7 @@ def written(program: Program, name: str, widths: Mapping[str, int]) -> Software:
         return sent * like(INSIDE_THE_LIMIT, sent)
 
     for each in (step, wheel_torques):
-        each.__wrapped__.__qualname__, each.__wrapped__.__module__ = each.__name__, "control"  # type: ignore[attr-defined]
+        each.__wrapped__.__qualname__, each.__wrapped__.__module__ = each.__name__, "control"  # type: ignore[union-attr]
     roots = {"step": writer.function(step, inputs, state)}
     if values_of(program.software.telemetry(state)):
         roots["telemetry"] = writer.function(software.telemetry, state)
