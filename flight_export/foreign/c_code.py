@@ -20,7 +20,7 @@ from flight_export.signals import offered_inputs, sensor_widths, usual_inputs
 MAX_SOURCE_BYTES, MAX_LIBRARY_BYTES = 50_000_000, 500_000_000
 _COMPILE_TIMEOUT = 300
 """[s]"""
-_FLAGS = ("-O3", "-march=native", "-ffp-contract=off", "-fno-math-errno", "-fPIC")
+_FLAGS = ("-O3", "-march=native", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math")
 """Vector instructions, but each operation rounded as the C states it."""
 _LINK = ("-shared", "-Wl,-Bsymbolic")
 """Without -Bsymbolic, a function called `step` or `index` would give way to the C library's."""
@@ -46,6 +46,8 @@ _INTERFACE = (
     "NAME_input *, float torque[3])`. `slewlab new pd.c --like SCENARIO` writes an example."
 )
 _SHOWN_LINES = 20
+_EXPANDED: dict[tuple[object, ...], tuple[str, list[str], list[bytes]]] = {}
+"""The last file's text, its headers and their contents, as a command loads it several times."""
 
 
 def load_source(path: Path, scenario: Scenario) -> FlightCode:
@@ -113,7 +115,10 @@ class _Build:
             raise InputError(f"{path}: flying C needs a C compiler; install gcc, or set $CC.")
         self.folder, self._path, self._is_header = folder, path, is_header
         self._own = shlex.split(os.environ.get("CFLAGS", ""))
-        self._compiler, self._flags = compiler, [*_FLAGS, "-iquote", str(path.parent), *self._own]
+        self._compiler, self._flags = (
+            compiler,
+            [*_FLAGS, "-fPIC", "-iquote", str(path.parent), *self._own],
+        )
         shown = re.sub(r'[\\"\n]', "_", str(path))
         self._text = f'#line 1 "{shown}"\n{text}\n'
 
@@ -121,7 +126,7 @@ class _Build:
         self, scenario: Scenario, name: str | None
     ) -> tuple[str, dict[str, int], bytes, list[str]]:
         """The prefix, the inputs' widths, runner.so, and the symbols that the code imports."""
-        expanded = self._compile(self._text, "-E", "-P", "-dD")
+        expanded = self._expanded()
         name, fields = self._input_fields(re.sub(r"(?m)^#.*", "", expanded), name)
         offered = offered_inputs(scenario)
         if unknown := [each for each in fields if each not in offered]:
@@ -149,6 +154,17 @@ class _Build:
         built.write_bytes(content)
         return name, inputs, content, imports.decode().split()
 
+    def _expanded(self) -> str:
+        """The text after the preprocessor, which runs again only if a file has changed."""
+        key = Path.cwd(), self._compiler, *self._flags, self._text
+        text, headers, contents = _EXPANDED.get(key, ("", [], []))
+        if not text or contents != _contents(headers):
+            done = self._compile(self._text, "-E", "-P", "-dD", "-H")
+            text, headers = done.stdout, re.findall(r"(?m)^\.+ (.*)", done.stderr)
+            _EXPANDED.clear()
+            _EXPANDED[key] = text, headers, _contents(headers)
+        return text
+
     def _input_fields(self, code: str, name: str | None) -> tuple[str, dict[str, bool]]:
         """The prefix, and for each field of its input struct whether that is an array."""
         bodies = {x["name"]: x["body"] for pattern in _STRUCTS for x in re.finditer(pattern, code)}
@@ -159,10 +175,10 @@ class _Build:
         declarators = re.findall(r"(\w+)\s*(\[[^;,]*\])?\s*[;,]", bodies[names[0]])
         return names[0], {field: bool(size) for field, size in declarators}
 
-    def _compile(self, text: str, *arguments: str) -> str:
+    def _compile(self, text: str, *arguments: str) -> "subprocess.CompletedProcess[str]":
         done = self._run(text, *self._flags, *arguments)
         if not done.returncode:
-            return done.stdout
+            return done
         if refusal := re.search(r'failed[^\n]*?slewlab: ([^"\n]*)', done.stderr):
             raise InputError(f"{self._path}: {refusal[1]}.")
         self._require_it_builds()
@@ -194,6 +210,10 @@ class _Build:
             )
         except subprocess.TimeoutExpired:
             raise InputError(f"{self._path}: took over {_COMPILE_TIMEOUT} s to compile.") from None
+
+
+def _contents(files: list[str]) -> list[bytes]:
+    return [Path(each).read_bytes() if Path(each).is_file() else b"" for each in files]
 
 
 def _first_lines(text: str) -> str:

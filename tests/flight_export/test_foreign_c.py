@@ -152,6 +152,13 @@ def test_c_that_does_not_fit_is_refused_before_it_flies(tmp_path, change, said):
         slewlab.make_controller(path, ENVISAT)
 
 
+def test_an_edit_to_a_header_is_seen(tmp_path):
+    path = written(tmp_path, "torque[0] = GAIN;", '#include "gain.h"')
+    for gain in (2, 3):
+        (tmp_path / "gain.h").write_text(f"#define GAIN {gain}")
+        assert answers(slewlab.make_controller(path, ENVISAT), np.zeros((1, 1))) == gain
+
+
 def test_a_file_saved_as_utf_16_flies(tmp_path):
     path = written(tmp_path, "torque[0] = 7; /* 7 N·m */")
     path.write_bytes(path.read_text().replace("\n", "\r\n").encode("utf-16"))
