@@ -16,9 +16,9 @@ from slewlab.verification.measured_loop import MeasuredLoop
 
 LONGEST_FRAME = 20
 """The most control steps between attitude readings. Each takes six more episodes."""
-_FLOWN_GAINS = (1.0, 1 / 4, 1 / 16)
+_FLOWN_GAINS = (1.0, 1 / 4, 1 / 16, 1 / 64)
 """A loop that does not come to rest is measured with less gain, to learn whether that is why."""
-_MOST_REDUCTION_DB = 36
+_MOST_REDUCTION_DB = 48
 _UNSTABLE = {
     "stable": False,
     "after_slew": "lost",
@@ -54,14 +54,16 @@ def injected_margins(scenario: Scenario, entrant: ResolvedController) -> Check:
         return check
     built, period = scenario.as_built, scenario.timing.control_period
     delay = built.sensors.latency + built.actuators.latency + period / 2
+    modes = "the flexible modes or " * bool(built.spacecraft.modes)
+    cause = f"gain is too high for {modes}the loop's delay"
     diagnosis = (
-        f"The gain is too high for the loop's delay, which is {delay:g} s with the half period of "
-        f"the hold. With {reduction} dB less, it would stand the required rise in gain or delay."
+        f"The {cause}, which is {delay:g} s with the half period of the hold. With {reduction} dB "
+        "less, it would stand the required rise in gain or delay."
     )
     return dataclasses.replace(
         check,
         finding=f"{check.finding} {diagnosis}",
-        cause="its gain is too high for the loop's delay",
+        cause=f"its {cause}",
         advice=f"Divide the gains by {10 ** (reduction / 20):.2g} or more, or shorten the delay.",
     )
 

@@ -31,6 +31,7 @@ INTEGRAL = "static float sum[3]; sum[i] += 0.01f * beta[i];"
 @pytest.fixture(autouse=True)
 def _short_search(monkeypatch):
     monkeypatch.setattr(worst_case, "GENERATIONS", 1)
+    monkeypatch.setattr(worst_case, "POPULATION", 32)
 
 
 @pytest.fixture
@@ -149,8 +150,7 @@ def test_a_crash_in_the_long_hold_ends_verify_with_its_replay(planted, cli):
     assert "--condition long-hold --episode 0" in found["checks"]["Long hold"]["finding"]
 
 
-def test_an_fmu_from_another_tool_is_verified_with_the_manuals_table(tmp_path, monkeypatch):
-    monkeypatch.setattr(worst_case, "POPULATION", 32)
+def test_an_fmu_from_another_tool_is_verified_with_the_manuals_table(tmp_path):
     fmus = runpy.run_path(str(TESTS / "flight_export" / "test_fmu.py"))
     fmu = fmus["built"](tmp_path, "pythonfmu", "Pilot", fmus["FMI2"])
     fmu.with_suffix(".fmu.toml").write_text(MAPPING)
