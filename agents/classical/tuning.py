@@ -24,7 +24,7 @@ _ROUNDS = {"few": ((64, 32, 16, 16), 0.35, 1), "many": ((64, 32, 32, 32, 16), 0.
 """For few or many gains: each round's candidates, how the box shrinks, and how many centre it."""
 _FINALISTS = 6
 _STEPS_PER_CANDIDATE = 16_000
-_SEARCH_VERSION = 8
+_SEARCH_VERSION = 9
 
 
 def tuned_gains(name: str, scenario: Scenario) -> Gains:

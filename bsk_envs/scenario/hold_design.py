@@ -13,12 +13,12 @@ SLOW_MODE = 1.0
 """A mode that turns further than this in a period cannot be followed [rad]."""
 MAX_OBSERVED_MODES = 8
 """The fit's work grows with the square of this. Weaker modes count as rigid."""
-_ANGLE_TIME_RATIO = 3.0
+_ANGLE_TIME_RATIO = 4.0
 """The hold closes an angle this many times slower than a rate, which leaves phase for the rest."""
-_ANGLE_RADIANS, _OBSERVER_RADIANS = 3.5, 5.0
+_ANGLE_RADIANS, _OBSERVER_RADIANS = 6.0, 8.0
 """The angle's and the disturbance's least time constants, in radians of the slowest mode.
 
-Together they lag by 32° at 85 % of its frequency. A lag of 60° would take the sensitivity to 6 dB
+Together they lag by 19° at 85 % of its frequency. A lag of 60° would take the sensitivity to 6 dB
 on one axis alone, and coupling between the axes adds to that.
 """
 _SHALLOW_DIP = 3.0

@@ -31,7 +31,7 @@ _SIGNAL_TO_NOISE = 20.0
 """A body that gains less rate than this many gyro deviations in a period is averaged for longer."""
 _MODEL_ERROR = 0.01
 """Friction and all else that the balance leaves out, as a fraction of the torque limit."""
-MODAL_ERROR = 0.001
+MODAL_ERROR = 0.002
 """The same where modes are fitted and the gyro is sound, so that weak modes count."""
 _STEP_ERROR = 0.25
 """The fraction of a step in torque that is added to that error while the gyro is faulty."""

@@ -37,16 +37,18 @@ _LEAST_FACTOR = 0.1
 """Nor is it under this fraction of the stated one, however wide the prior."""
 _BANDWIDTH = 3.5
 """The observer's greatest, in lowest modal frequencies. A quicker one tells modes apart less."""
-_LEAST_DRIVE, _MOST_DRIVE = 0.03, 0.15
-"""Bounds on the net torque from which the inertia is learned, as fractions of the torque limit."""
-_NOISE_DRIVE = 4.0
-"""Between those bounds, that torque is this many deviations of the balance's noise."""
+_NOISE_DRIVE = 1.5
+"""A net impulse under this many deviations of the balance's noise shows nothing of the inertia."""
+_LEAST_DRIVE, _MOST_DRIVE = 0.003, 0.15
+"""Bounds on that impulse, as fractions of a period at the torque limit."""
+_HARD_DRIVE = 0.03
+"""The least such fraction from which the body counts as excited, as in a slew."""
 _MISFIT = 3.0
 """An innovation that the fit leaves past this many deviations shows that the fit is wrong."""
 _HEALING = 200.0
 """How many times faster than in a slew the fit forgets at twice that misfit."""
-_MODAL_SIGNAL = 20.0
-"""The modes' impulse is estimated and smooth, so it counts at a twentieth of the hub's."""
+_MODAL_SIGNAL = 10.0
+"""The modes' impulse is estimated and smooth, so it counts at a tenth of the hub's."""
 _HOLD_BANDWIDTH = 1.0
 """The observer's greatest bandwidth over the hold's, since cancelling adds it to the loop's."""
 _SHARE_POWER = 0.25
@@ -199,7 +201,8 @@ class AdaptiveModalObserver(ModalForecaster):
         count, rigid = model.count, estimator.rigid_count
         advanced, balance = balance.modes, map_record(detached, balance)
         last_modes, is_sound = detached(last_modes), detached(is_sound)
-        excitation = is_sound * self._excitation(balance, fit)
+        is_driven, excitation = self._drive(balance, fit)
+        excitation = is_sound * excitation
         direct = detached(estimator.regression(balance, omega, driven, by_delay))
         # The fit in use is cautious and bounded, so the innovation is first taken to the unknowns.
         unknowns = state.unknowns
@@ -210,7 +213,7 @@ class AdaptiveModalObserver(ModalForecaster):
             detached(last.modes), last_modes, balance, detached(has_two_samples)
         )
         by_modes = xp.reshape(by_modes, (-1, 3, estimator.count))
-        direct = xp.reshape(excitation * direct, (-1, 3, rigid))
+        direct = xp.reshape(is_driven * direct, (-1, 3, rigid))
         rows = join(by_modes[:, :, :rigid] + direct, by_modes[:, :, rigid:])
         flat_rows = xp.reshape(rows, (-1, 3 * estimator.count))
 
@@ -251,14 +254,18 @@ class AdaptiveModalObserver(ModalForecaster):
         )
         return forecast._replace(acceleration=scale * forecast.acceleration)
 
-    @subroutine("excitation")
-    def _excitation(self, balance: Balance, fit: InertiaFit) -> Array:
-        """How hard the hub was driven, from 0 to 1. A hub that is held still shows no inertia."""
+    @subroutine("is_driven", "excitation")
+    def _drive(self, balance: Balance, fit: InertiaFit) -> tuple[Array, Array]:
+        """Whether the hub was driven, and how hard, from 0 to 1.
+
+        The rate of a hub that is held still is noise, and a fit to that would shrink the inertia.
+        """
         xp, full = namespace(fit.inertia), like(self._p.scales.torque, fit.inertia) * self._p.period
         noise = self._estimator.noise(balance.momentum, fit)
         least = within(_NOISE_DRIVE * noise, _LEAST_DRIVE * full, _MOST_DRIVE * full)
         drive = greater(xp.abs(balance.expected), xp.abs(balance.gyroscopic_impulse))
-        return within(largest(drive / least) - 1, 0.0, 1.0)
+        hard = largest(drive / greater(least, _HARD_DRIVE * full))
+        return below(-largest(drive / least), -1.0), within(hard - 1, 0.0, 1.0)
 
     @subroutine("doubt")
     def _doubt(self, misfit: Array, momentum: Array, fit: InertiaFit) -> Array:
