@@ -95,18 +95,18 @@ def _differences(name: str | Path, source: str | Path, code: Path) -> list[str]:
 def manual() -> str:
     """The page's commands up to the report, each in a new process, with an empty cache folder."""
     lines = re.findall(r"(?m)^slewlab (.*)", _MANUAL.partition("## The C interface")[0])
-    rows = []
+    times: dict[str, float] = {}
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "mine.toml").write_text(_SCENARIO)
         environment = os.environ | {"SLEWLAB_CACHE": f"{folder}/cache"}
         run = partial(subprocess.run, cwd=folder, env=environment, check=True, capture_output=True)
         for line in lines:
-            began, used = time.perf_counter(), _processor_time()
+            began = time.perf_counter()
             run([sys.executable, "-m", "slewlab", *line.split()])
-            rows.append([line.split()[0], time.perf_counter() - began, _processor_time() - used])
-    rows.append(["all four", *np.sum([row[1:] for row in rows], axis=0)])
-    cells = [[str(name), *(f"{each:.0f}" for each in times)] for name, *times in rows]
-    return table(cells, ["command", "elapsed (s)", "processor time (s)"])
+            times[line.split()[0]] = time.perf_counter() - began
+    times["all four"] = sum(times.values())
+    rows = [[name, f"{each:.0f}"] for name, each in times.items()]
+    return table(rows, ["command", "elapsed (s)"])
 
 
 if __name__ == "__main__":

@@ -120,6 +120,9 @@ def test_innocube_fits_a_cortex_m4_and_passes_its_self_test_there(tmp_path):
     onnx.save(model, tmp_path / "named.onnx")
     size = slewlab.export(tmp_path / "named.onnx", c=True).footprint
     assert size.is_measured
+    assert size.stack / 2 < size.flight.stack <= size.stack
+    assert size.flight.instructions > size.parameters
+    assert size.flight.deviation < 1e-3
     assert 4 * size.parameters < size.flash <= 100_000
     assert size.ram <= 8_000
     assert "PASS" in self_test(tmp_path)
