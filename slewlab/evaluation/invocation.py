@@ -23,13 +23,15 @@ class Invocation:
     def replay(self, controller: str, **options: str | int | bool) -> str:
         """The `slewlab simulate` command with these options, for a POSIX shell.
 
-        What was given as a Python object has no name, so the answer is then a Python call.
+        What was given as a Python object has no name, so the answer is then a Python call on the
+        `result` and the `controller` that was flown.
         """
         try:
             words = [*map(os.fspath, (self.scenario, self.controllers.get(controller)))]  # type: ignore[arg-type]
             flags = [word for each in _settings(self.overrides) for word in ("--set", each)]
         except TypeError:
             named = "".join(f", {name}={value!r}" for name, value in options.items())
+            named += f", perturb={list(self.perturb)}" * bool(self.perturb)
             return f"slewlab.simulate(result.scenario, controller, 'replay'{named})"
         flags += [word for each in self.perturb for word in ("--perturb", each)]
         flags += ["--fidelity", self.fidelity] * (self.fidelity != "ideal")

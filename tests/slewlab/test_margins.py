@@ -105,6 +105,15 @@ def test_the_gain_margin_with_slow_and_old_readings_is_where_the_flown_loop_ring
         assert (flown.truth.rate_error[-20:].max() > 1e-5) == rings
 
 
+def test_a_law_that_carries_a_repeated_reading_on_keeps_its_margins():
+    drawn = load_scenario("envisat", SPHERE | {"timing.integration_step": 0.5})
+    law = slewlab.make_controller("braking:share=0.8,horizon=2.5", drawn)
+    slow = drawn.with_overrides({"actual.sensors.attitude_period": 3})
+    timely, repeated = (linearise(each, law, 1e4 * np.eye(3)) for each in (drawn, slow))
+    assert repeated.frame == 3
+    assert repeated.phase_margin() == pytest.approx(timely.phase_margin(), abs=1)
+
+
 @pytest.mark.parametrize(
     ("changes", "passes"),
     [

@@ -1,0 +1,91 @@
+import dataclasses
+import html
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from playwright.sync_api import sync_playwright
+
+import slewlab
+from bsk_envs.scenario.service import TOGETHER
+from slewlab.reports import comparison_tables, verdicts
+
+QUICK, SLOW, STUCK = "pd:kp=1200,kw=14400", "pd:kp=700,kw=14400", "pd:kp=20,kw=14400"
+SETTINGS = {"timing.integration_step": 0.5, "task.slew": ["60 deg", "90 deg"]}
+
+
+@pytest.fixture(scope="module")
+def flown():
+    options = {"episodes": 6, "seed": 2, "backend": "twin", "overrides": SETTINGS}
+    return slewlab.compare("envisat", [SLOW, STUCK, QUICK], **options)
+
+
+def across(flown, **held):
+    """As if each controller had flown the envelope, and held these shares with delay."""
+    late = {name: own | {"held": np.full(6, 1.0)} for name, own in flown.metrics.items()}
+    for name, share in zip((QUICK, SLOW), (held.get("quick", 1), held.get("slow", 1)), strict=True):
+        late[name]["held"] = 1.0 * (np.arange(6) < 6 * share)
+    return dataclasses.replace(flown, envelope={"delay": late, TOGETHER: flown.metrics})
+
+
+def test_the_verdict_names_the_quickest_that_holds_and_its_lead(flown):
+    quick, slow = (flown.metrics[name]["settling_s"].mean() for name in (QUICK, SLOW))
+    lead = f"is {100 * (1 - quick / slow):.0f} % less than that of {SLOW}"
+    assert verdicts.comparison_verdict(flown).startswith(f"Fly {QUICK}: its settling time {lead}")
+
+
+def test_holding_comes_before_speed(flown):
+    verdict = verdicts.comparison_verdict(across(flown, quick=0.5))
+    assert verdict.startswith(f"Fly {SLOW}: no other holds")
+    assert f"{QUICK}, holds 50 % of episodes with delay" in verdict
+    verdict = verdicts.comparison_verdict(across(flown, quick=0, slow=0.5))
+    assert verdict.startswith("None meets")
+    assert f"{SLOW} is nearest. It holds 50 % of episodes with delay." in verdict
+
+
+def test_a_required_perturbation_counts_against_a_controller(flown):
+    noisy = across(flown, quick=0.5).envelope["delay"]
+    comparison = dataclasses.replace(flown, robustness={"gyro-noise": noisy})
+    assert verdicts.comparison_verdict(comparison).startswith(f"Fly {SLOW}")
+    assert "--perturb gyro-noise" in verdicts.failures(comparison)[-1].command
+
+
+def test_a_law_is_preferred_to_a_network_that_leads_only_by_sampling_error(flown):
+    law = flown.metrics[QUICK]
+    noise = np.array([-3, 2, -2, 3, -2, 1])
+    metrics = {"net": law | {"settling_s": law["settling_s"] + noise}, QUICK: law}
+    entrants = flown.entrants | {"net": dataclasses.replace(flown.entrants[QUICK], gains=None)}
+    verdict = verdicts.comparison_verdict(
+        dataclasses.replace(flown, metrics=metrics, entrants=entrants)
+    )
+    assert verdict.startswith(f"Fly {QUICK}: its settling time is within sampling error")
+
+
+def test_a_cell_has_one_number_and_a_mark_only_where_it_differs(flown):
+    comparison = across(flown, quick=0.5)
+    conditions = comparison_tables.envelope_conditions(comparison)
+    held, settling = comparison_tables.conditions_tables(
+        comparison, conditions, "held", "settling_s"
+    )
+    assert held.marks == dict.fromkeys([(0, 2), (1, 3), (2, 2)], "fail")
+    assert {column for _, column in settling.marks} == {1, 2}
+    for table in (held, settling, comparison_tables.means_table(comparison)):
+        assert np.isfinite([float(x.replace(",", "")) for row in table.rows for x in row[1:]]).all()
+
+
+def test_the_page_fits_a_phone_and_its_command_replays_the_worst_episode(flown, cli):
+    alone = dataclasses.replace(flown, metrics={STUCK: flown.metrics[STUCK]})
+    report = dataclasses.replace(alone, envelope={TOGETHER: alone.metrics}).write("out")
+    (failure,) = verdicts.failures(flown)
+    assert "--condition nominal" in html.unescape(report.read_text())
+    assert cli(failure.command.removeprefix("slewlab "))[0] == 0
+    last = np.genfromtxt(Path("replay/trajectory.csv"), delimiter=",", names=True)["error_deg"][-1]
+    assert last == pytest.approx(flown.metrics[STUCK]["final_error_deg"].max(), rel=1e-9)
+    with sync_playwright() as playwright:
+        quiet = ["--disable-background-networking", "--disable-component-update"]
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
+        page = browser.new_page(viewport={"width": 360, "height": 640})
+        page.goto(report.resolve().as_uri())
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+        assert page.locator(".verdict").bounding_box()["y"] < 320
