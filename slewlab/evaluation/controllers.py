@@ -170,7 +170,8 @@ def resolve(
     kind, _, options = name.partition(":")
     if kind in CLASSICAL:
         served = together(described, "mixed") if in_service else described
-        return _classical(name, kind, options, served, tune)
+        # Longer episodes pin the envelope's disturbance, which is no change to the description.
+        return replace(_classical(name, kind, options, served, tune), told=described)
     if kind == "pretrained":
         if not (options or scenario.pretrained):
             raise InputError(

@@ -51,7 +51,7 @@ def _section(
     }
     return {
         **{key: figure and plots.as_data_uri(figure) for key, figure in figures.items()},
-        "verdict": _verdict(best, job, found["baseline"]),
+        "verdict": verdict(best, job.baseline, found["baseline"], _required(job)),
         "baseline": job.baseline,
         "is_cut": drawn != settings,
         "agents": _agents_table(rows, job, found["baseline"]["none"]),
@@ -65,24 +65,29 @@ def _required(job: Job) -> float:
     return job.stages[-1].scenario.requirements.convergence
 
 
-def _verdict(best: pd.DataFrame, job: Job, its_flights: dict[str, dict[str, float]]) -> str:
-    """The setting is chosen on the validation episodes, and then judged on the others."""
+def verdict(
+    best: pd.DataFrame, baseline: str, its_flights: dict[str, dict[str, float]], required: float
+) -> str:
+    """What to fly, from the rows of the `best` agents and the share that must converge.
+
+    The setting is chosen on the validation episodes, and then judged on the others.
+    """
     nominal, metric = best[best["perturbation"] == "none"], headline(best)
     setting = nominal.groupby("setting", sort=False)["objective"].mean().idxmin()
-    own, law, required = nominal[nominal["setting"] == setting], its_flights["none"], _required(job)
+    own, law = nominal[nominal["setting"] == setting], its_flights["none"]
     low, high = statistics.mean_interval(own[metric].to_numpy(float))
     is_clear = len(own) == 1 or not low <= law[metric] <= high
     lead, share = Lead(metric, own[metric].mean(), law[metric], is_clear), own["converged"].mean()
     seeds = "with one seed" if len(own) == 1 else f"over {len(own)} seeds"
     shares = f"{percent(share)} of its episodes converge"
-    shares += f", against {percent(law['converged'])} for {job.baseline}"
+    shares += f", against {percent(law['converged'])} for {baseline}"
     if max(share, law["converged"]) < required:
         return (
-            f"Neither {job.baseline} nor the best setting, {setting}, meets the requirement that "
+            f"Neither {baseline} nor the best setting, {setting}, meets the requirement that "
             f"{percent(required)} converge: {shares}."
         )
     is_close = min(share, law["converged"]) >= required
-    evidence = f"{seeds}, {lead.clause(job.baseline) if is_close else shares}"
+    evidence = f"{seeds}, {lead.clause(baseline) if is_close else shares}"
     if (is_clear and lead.share > 0) if is_close else share >= required:
         run = own["run"].iloc[own["objective"].argmin()]
         text = f"Fly {run}, of the best setting, {setting}: {evidence}."
@@ -90,9 +95,7 @@ def _verdict(best: pd.DataFrame, job: Job, its_flights: dict[str, dict[str, floa
             best[best["setting"] == setting].groupby("perturbation")["converged"].mean().to_dict()
         )
     else:
-        text = (
-            f"Fly {job.baseline}, since the best setting, {setting}, does not beat it: {evidence}."
-        )
+        text = f"Fly {baseline}, since the best setting, {setting}, does not beat it: {evidence}."
         held = {name: means["converged"] for name, means in its_flights.items()}
     if len(held) == 1:
         return f"{text} The study flew no perturbation, so slewlab verify must show what breaks it."

@@ -7,7 +7,7 @@ import numpy as np
 from agents.controller import Controller
 from agents.evaluation.rollout import Instant, fly_and_log
 from bsk_envs.maths.draws import Draws
-from bsk_envs.scenario.model import Scenario
+from bsk_envs.scenario.model import MAX_LATENCY_STEPS, Scenario
 from bsk_envs.scenario.service import with_duration, with_few_goals
 from flight_software.maths.arrays import Array, Floats, norm
 
@@ -24,8 +24,7 @@ def at_fixed_goal(scenario: Scenario) -> Scenario:
     attitude may blind a tracker for good, so that has no outages.
     """
     if scenario.sensors.tracker:
-        paths = ["sensors.tracker", *["actual.sensors.tracker"] * ("sensors" in scenario.actual)]
-        scenario = scenario.with_overrides(dict.fromkeys(paths))
+        scenario = _never_blind(scenario)
     if not scenario.reference.is_rate:
         kind = (
             "random" if scenario.keep_out and scenario.reference.kind != "identity" else "identity"
@@ -34,6 +33,26 @@ def at_fixed_goal(scenario: Scenario) -> Scenario:
     first = scenario.reference.commands[0].model_dump() | {"time": 0}
     stop = {"time": scenario.timing.duration / 4, "rate": [0, 0, 0]}
     return scenario.with_overrides({"reference.commands": [first, stop]})
+
+
+def _never_blind(scenario: Scenario) -> Scenario:
+    """The scenario without `sensors.tracker`, and with the attitude filter still running.
+
+    The filter runs where the drawing's readings are old, so the drawing alone gets older ones. A
+    controller keeps the flight parameters that it has, and the readings as built do not change.
+    """
+    table = scenario.sensors
+    older = min(
+        table.latency + scenario.timing.step, MAX_LATENCY_STEPS * scenario.timing.control_period
+    )
+    return scenario.with_overrides(
+        {
+            "sensors.tracker": None,
+            "sensors.attitude_latency": max(table.attitude_latency, older),
+            "actual.sensors.tracker": None,
+            "actual.sensors.attitude_latency": scenario.as_built.sensors.attitude_latency,
+        }
+    )
 
 
 def one_slew(scenario: Scenario) -> Scenario:

@@ -4,12 +4,13 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
 import slewlab
 from bsk_envs.scenario.service import TOGETHER
-from slewlab.reports import comparison_tables, verdicts
+from slewlab.reports import comparison_tables, study, verdicts
 
 QUICK, SLOW, STUCK = "pd:kp=1200,kw=14400", "pd:kp=700,kw=14400", "pd:kp=20,kw=14400"
 SETTINGS = {"timing.integration_step": 0.5, "task.slew": ["60 deg", "90 deg"]}
@@ -89,3 +90,23 @@ def test_the_page_fits_a_phone_and_its_command_replays_the_worst_episode(flown, 
         page.goto(report.resolve().as_uri())
         assert page.evaluate("document.documentElement.scrollWidth") == 360
         assert page.locator(".verdict").bounding_box()["y"] < 320
+
+
+@pytest.mark.parametrize(
+    ("seconds", "opening", "ending"),
+    [
+        ((9.0, 9.1), "Fly runs/1, of the best setting, b: over 2 seeds", "first (50 % converge)."),
+        ((7.0, 12.0), "Fly pd, since the best setting, b, does not beat it", "breaks it."),
+    ],
+)
+def test_a_studys_verdict_needs_a_lead_beyond_the_spread_of_its_seeds(seconds, opening, ending):
+    runs = [("a", 5.0, 30.0), ("b", 1.0, seconds[0]), ("b", 2.0, seconds[1])]
+    best = pd.DataFrame(
+        {"setting": setting, "objective": objective, "settling_s": time, "run": f"runs/{k}"}
+        | {"perturbation": perturbation, "converged": share}
+        for k, (setting, objective, time) in enumerate(runs)
+        for perturbation, share in (("none", 1.0), ("gyro-bias", 0.5))
+    )
+    law = {name: {"converged": 1.0, "settling_s": 10.0} for name in ("none", "gyro-bias")}
+    verdict = study.verdict(best, "pd", law, 0.99)
+    assert (verdict.startswith(opening), verdict.endswith(ending)) == (True, True)

@@ -14,6 +14,7 @@ from slewlab.api import checks
 from slewlab.api.verify import Verification
 from slewlab.evaluation.controllers import resolve
 from slewlab.verification import worst_case
+from slewlab.verification.hold import at_fixed_goal
 from slewlab.verification.limits import bisect
 from slewlab.verification.linearisation import linearise
 from slewlab.verification.undeclared_mode import FRACTIONS, with_mode
@@ -133,6 +134,12 @@ def test_an_undeclared_mode_breaks_a_delayed_loop_where_its_linear_model_is_unst
     limit = bisect(FRACTIONS, world, entrant, 4, 0)
     loops = [linearise(world(x), entrant.ready("twin"), 1e4 * np.eye(3)) for x in astuple(limit)]
     assert [each.is_stable() for each in loops] == [True, False]
+
+
+def test_a_hold_has_no_outages_and_keeps_its_attitude_filter():
+    fixed = at_fixed_goal(load_scenario("imager"))
+    assert fixed.has_attitude_filter
+    assert (fixed.as_built.sensors.tracker, fixed.as_built.sensors.attitude_latency) == (None, 0)
 
 
 def test_a_loop_is_not_linearised_while_its_modes_still_ring():
