@@ -19,6 +19,10 @@ _SECOND_BENDING = (6.27, 0.025)
 _TANK_CHANCE, _IDEAL_TORQUE_CHANCE = 0.7, 0.3
 _TORQUE_STEPS = 4.0
 """A bang-bang slew steps the torque by four times its limit in all, and may ring a mode by that."""
+_SUBSTEPS = (4, 10, 20, 50, 100, 200)
+"""The counts of integration steps in a period that divide every period into whole nanoseconds."""
+_MOST_PER_STEP = 0.6
+"""How far the fastest mode may turn in an integration step, so that RK4 barely damps it [rad]."""
 _MOST_RINGING = 2.0
 """In half turns: the time that a fast mode may take to ring down to the required rate."""
 
@@ -88,10 +92,12 @@ def _within_reach(scenario: Scenario) -> Scenario:
     ringing = _TORQUE_STEPS * np.linalg.norm(reach, axis=0) * drive / frequency
     left = ringing * np.exp(-craft.modal_damping / 4 * _MOST_RINGING * turn)
     rate = max(scenario.requirements.rate, left[frequency * period >= 1].sum())
+    substeps = next(n for n in _SUBSTEPS if frequency.max() * period / n < _MOST_PER_STEP)
     return scenario.with_overrides(
         {
             "requirements.rate": rate,
             "requirements.angle": scenario.requirements.angle * rate / scenario.requirements.rate,
+            "timing.integration_step": period / substeps,
             "timing.duration": math.ceil((2.5 + _MOST_RINGING) * turn),
         }
     )
