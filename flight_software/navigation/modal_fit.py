@@ -210,7 +210,7 @@ class AdaptiveModalObserver(ModalForecaster):
             direct, unknowns[:, :rigid] - estimator.in_use(fit)
         )
         by_modes, sensitivity = self._propagate(
-            detached(last.modes), last_modes, balance, detached(has_two_samples)
+            detached(last.modes), last_modes, balance, detached(omega), detached(has_two_samples)
         )
         by_modes = xp.reshape(by_modes, (-1, 3, estimator.count))
         direct = xp.reshape(is_driven * direct, (-1, 3, rigid))
@@ -276,7 +276,12 @@ class AdaptiveModalObserver(ModalForecaster):
 
     @subroutine("rows", "advanced")
     def _propagate(
-        self, sensitivity: Array, last_modes: Array, balance: Balance, has_two_samples: Array
+        self,
+        sensitivity: Array,
+        last_modes: Array,
+        balance: Balance,
+        omega: Array,
+        has_two_samples: Array,
     ) -> tuple[Array, Array]:
         """(∂r/∂x) V for the three axes [N·m·s], and V at the period's end."""
         xp, model, period = namespace(sensitivity), self.model, self._p.period
@@ -288,7 +293,8 @@ class AdaptiveModalObserver(ModalForecaster):
         # The modes begin unbent, so their first ψ is c δω.
         first = (1 - has_two_samples) * transform(balance.last_rate, model.participation)
         of_eta, of_psi = last[:, :count], last[:, count:] + first[:, :, None] * by_coupling
-        carried = transform(balance.mean_rate, model.participation)[:, :, None] * by_coupling
+        carried = transform((balance.last_rate + omega) / 2, model.participation)
+        carried = carried[:, :, None] * by_coupling
         bent = (last_modes[:, :count] + balance.modes[:, :count]) * (period / 2)
         pulled, of_rate = bent[:, :, None] * by_stiffness, of_psi - carried
         next_eta = a11 * of_eta + a12 * of_rate - period / 2 * pulled

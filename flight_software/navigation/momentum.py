@@ -71,8 +71,12 @@ class MomentumBalance:
         stored: Array,
         impulse: Array,
         modes: Array,
+        modal_rate: Array = None,
     ) -> Balance:
-        """The balance, given the period's turn and impulse, and the state at its start."""
+        """The balance, given the period's turn and impulse, and the state at its start.
+
+        The modes are driven by the mean rate, or by `modal_rate` if that is given [rad/s].
+        """
         dcm = attitude.flat_dcm(q_turn)
         momentum = apply(inertia, last_rate) + stored
         if not self._p.actuators.wheel_count:  # an outside torque turns with the body
@@ -80,7 +84,7 @@ class MomentumBalance:
         expected = impulse
         if self._modes.state_size:
             carried = self._modes.momentum(modes)
-            modes = self._modes.advance(modes, mean_rate)
+            modes = self._modes.advance(modes, mean_rate if modal_rate is None else modal_rate)
             momentum = momentum + carried
             expected = expected + carried - self._modes.momentum(modes)
         gyroscopic = attitude.swing(q_turn, momentum)

@@ -17,6 +17,7 @@ from flight_software.maths.arrays import (
     largest,
     like,
     namespace,
+    no_longer_than,
     norm,
     transform,
 )
@@ -182,7 +183,7 @@ class Navigator:
             )
         else:
             current = self._as_read(m, state)
-        balance = self._predict(current.turn, impulse, prior.inertia, inverse_inertia, state)
+        balance = self._predict(m, current.turn, impulse, prior.inertia, inverse_inertia, state)
 
         q_BN, omega, is_sound = m.q_BN, m.omega_BN_B, started * health.is_steady
         trust, gyro, offset = state.gyro_trust, state.gyro, state.attitude_offset
@@ -323,6 +324,7 @@ class Navigator:
     @subroutine("balance")
     def _predict(
         self,
+        m: SensorMessage,
         turn: Array,
         impulse: Array,
         inertia: Array,
@@ -339,8 +341,14 @@ class Navigator:
             is_plausible = below(norm(miss) - norm(change), self._gyro.noise_threshold)
             correction = detached((1 - state.has_two_samples) * (1 - is_plausible)) * miss
             last_rate, modes = last_rate + correction, modes + self._modes.model.at_rest(correction)
+        modal_rate = None
+        if self._adaptive and not self._p.task.is_rate:
+            # A stiff mode's model would turn attitude noise into more torque than there is.
+            noise = (last_rate + m.omega_BN_B - detached(state.gyro.bias)) / 2 - mean_rate
+            noise = no_longer_than(noise, self._gyro.noise_threshold)
+            modal_rate = mean_rate + detached(state.gyro_trust * noise)
         return self._balance.update(
-            q_turn, mean_rate, last_rate, inertia, state.stored_momentum, impulse, modes
+            q_turn, mean_rate, last_rate, inertia, state.stored_momentum, impulse, modes, modal_rate
         )
 
     @subroutine("q_BN", "omega", "trust", "gyro", "offset")
