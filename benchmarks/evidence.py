@@ -21,13 +21,15 @@ def _verdict(name: str, controller: str) -> list[str]:
     found = result.summary()["checks"]
     failed = [check.name for check in result.checks if check.stands_in_the_way]
     loops = [each for each in found["Linear margins"].values() if isinstance(each, dict)]
+    peaks = ("sensitivity_peak_db", "complementary_peak_db")
     gain = min(abs(db) for loop in loops for db in loop["gain_margin_db"] if db is not None)
     return [
         f"{name} `{controller}`",
         f"FAIL: {', '.join(failed)}" if failed else "pass",
         f"{gain:.1f}",
         number(min(loop["delay_margin_s"] or np.inf for loop in loops), 2),
-        f"{min(loop['disk_phase_margin_deg'] for loop in loops):.0f}",
+        f"{min(loop['phase_margin_deg'] for loop in loops):.0f}",
+        f"{max(np.inf if loop[key] is None else loop[key] for loop in loops for key in peaks):.1f}",
         _first_break(result),
         f"{found['Agreement'].get('c_to_onnx', np.nan):.0e}",
         str(count_trips(name, controller, 1000)),
@@ -44,7 +46,8 @@ def verified() -> str:
         "`verify`",
         "gain margin (dB)",
         "delay margin (s)",
-        "disk phase margin (°)",
+        "phase margin (°)",
+        "peak of S or T (dB)",
         "breaks first under",
         "C against ONNX",
         "monitor trips",

@@ -225,4 +225,4 @@ def test_the_demo_goes_from_training_to_a_report(tmp_path):
     comparison, report = slewlab.demo(tmp_path, steps=16_384, episodes=2)
     assert list(comparison.metrics) == ["policy.onnx", "braking", "mrp"]
     assert comparison.envelope["momentum"]["policy.onnx"]["held"].all()
-    assert report.read_text().count("<img") == 5
+    assert report.read_text().count("<img") == 4

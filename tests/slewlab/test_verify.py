@@ -82,7 +82,7 @@ def test_verify_passes_a_good_policy(cli):
 
 
 def test_it_fails_the_first_releases_ppo_policy_for_stored_momentum(cli):
-    status, out, _ = cli(f"verify innocube {OLD_PPO} --episodes 30 --json")
+    status, out, _ = cli(f"verify innocube {OLD_PPO} --episodes 30 --backend twin --json")
     found = json.loads(out)["checks"]
     assert (status, found["Envelope"]["passed"]) == (1, False)
     assert "stored momentum" in found["Envelope"]["finding"]
