@@ -6,9 +6,9 @@ gradients. Frames are kept for the way back, on which all that is cheap is worke
 
 import bisect
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from bsk_envs.maths.tracer.graph import OPERATIONS, Node, Value, accumulate, reached
+from bsk_envs.maths.tracer.graph import DETACH, OPERATIONS, Node, Value, accumulate, reached
 from bsk_envs.maths.tracer.machine_code import Cell, Kernel
 from bsk_envs.maths.tracer.recurrence import Recurrence
 
@@ -60,6 +60,9 @@ class Schedule:
             [x for x in live if bisect.bisect(cuts, x.number) == k] for k in range(len(cuts) + 1)
         ]
         self._keep(FRAME, (x for x in live if x.code in _COSTLY))
+        # No gradient passes into an estimator, so the way back need not run it again.
+        estimates = (x for x in moving if x.code == DETACH)
+        self._keep(FRAME, (x for x in estimates if cast(Node, x.arguments[0]).arguments))
         self.forward = self._kernels(FRAME, cuts, 0)
 
         begun, totals = graph.size, {}  # type: ignore[var-annotated]
