@@ -244,7 +244,10 @@ class Navigation(_Group):
 
     @property
     def modal_deviations(self) -> tuple[float, float]:
-        """The relative deviations of a squared frequency and of a squared coupling."""
+        """The relative deviations of a squared frequency and of a squared coupling.
+
+        Squaring doubles a spread, whose ends then lie at 4/3 of a deviation.
+        """
         return 1.5 * self.modal_frequency_spread, 1.5 * self.modal_coupling_spread
 
 

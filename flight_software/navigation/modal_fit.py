@@ -21,13 +21,14 @@ from flight_software.maths.arrays import (
 )
 from flight_software.maths.layout import Layout, map_record
 from flight_software.maths.subroutines import subroutine
+from flight_software.navigation.fitted_modes import FittedModalModel
 from flight_software.navigation.inertia import (
     MODAL_ERROR,
     InertiaEstimator,
     InertiaFit,
     InertiaState,
 )
-from flight_software.navigation.modes import ModalForecast, ModalForecaster, ModalModel
+from flight_software.navigation.modes import ModalForecast, ModalForecaster
 from flight_software.navigation.momentum import Balance
 from flight_software.parameters import FlightParameters
 
@@ -55,17 +56,6 @@ _SHARE_POWER = 0.25
 """A mode's share of the bandwidth is this power of its strength, so that weak ones are followed."""
 
 
-class Transition(NamedTuple):
-    """Each mode's free motion over a period, from η and η' to η and η'."""
-
-    eta_by_eta: Array
-    eta_by_rate: Array
-    """[s]"""
-    rate_by_eta: Array
-    """[1/s]"""
-    rate_by_rate: Array
-
-
 class Sensitivity(NamedTuple):
     """How the observer depends on the fit's unknowns θ."""
 
@@ -73,60 +63,6 @@ class Sensitivity(NamedTuple):
     """V: the derivative of each η and then each ψ by θ, row by row."""
     filtered: Array
     """With a rate filter: A and r, passed through it [N·m·s]."""
-
-
-class FittedModalModel(ModalModel):
-    """Modes whose stiffness is k times the stated one, and whose coupling is √c times.
-
-    The state is √c η and √c ψ, so that the momentum is still δᵀψ with the stated δ, and then k - 1
-    and c - 1. Over a period at a constant rate ω, η and η' = ψ - c δω oscillate freely.
-    """
-
-    def __init__(self, parameters: FlightParameters) -> None:
-        modes, period = parameters.navigation.observed_modes, parameters.period
-        super().__init__(modes, parameters)
-        self._p, self.count, self.state_size = parameters, modes.count, 4 * modes.count
-        self._to_momentum = np.vstack([self._to_momentum, 0 * self._to_momentum])
-        self._from_rate = self._to_momentum.T
-        self.participation = modes.coupling.T
-        """From ω to each mode's δω [√kg·m]."""
-        self._decay_rate = modes.damping / 2
-        """σ: each mode's damping ratio times its frequency [1/s]."""
-        self._decay = np.exp(-self._decay_rate * period)
-        """The fraction of each mode's amplitude that is left after a period."""
-        self._least_squared = 1e-4 * modes.stiffness
-        """The least squared frequency, which keeps a heavily damped mode an oscillator [1/s²]."""
-
-    def parts(self, state: Array) -> list[Array]:
-        """η, ψ, k - 1 and c - 1."""
-        return [state[:, k * self.count : (k + 1) * self.count] for k in range(4)]
-
-    @subroutine("transition")
-    def transition(self, state: Array) -> Transition:
-        """The exact one of a damped oscillator with the fitted stiffness."""
-        xp, period = namespace(state), self._p.period
-        stated = like(self._p.navigation.observed_modes.stiffness, state)
-        stiffness = stated * (1 + detached(self.parts(state)[2]))
-        rate, decay = like(self._decay_rate, state), like(self._decay, state)
-        frequency = xp.sqrt(greater(stiffness - rate * rate, self._least_squared))
-        cosine = decay * xp.cos(frequency * period)
-        sine = decay * xp.sin(frequency * period) / frequency
-        return Transition(cosine + rate * sine, sine, -stiffness * sine, cosine - rate * sine)
-
-    @subroutine("advanced")
-    def advance(self, state: Array, rate: Array, change: Array = None) -> Array:
-        """The state a period later, for a constant rate [rad/s]."""
-        (eta, psi, *unknowns), step = self.parts(state), self.transition(state)
-        eta_rate = self.motion(state, rate)[:, self.count :]
-        return join(
-            step.eta_by_eta * eta + step.eta_by_rate * eta_rate,
-            step.rate_by_eta * eta + step.rate_by_rate * eta_rate + (psi - eta_rate),
-            *unknowns,
-        )
-
-    def motion(self, state: Array, rate: Array) -> Array:
-        eta, psi, _, coupling = self.parts(state)
-        return join(eta, psi - (1 + detached(coupling)) * transform(rate, self.participation))
 
 
 class AdaptiveModalObserver(ModalForecaster):
@@ -228,31 +164,35 @@ class AdaptiveModalObserver(ModalForecaster):
         fitted = fitted._replace(unknowns=join(fitted.unknowns[:, :rigid], factors / deviations))
 
         step = fitted.unknowns - unknowns
-        moved = apply(sensitivity, step)
         left = is_sound * join(flat_rows, innovation + apply(flat_rows, step))
         doubt = self._doubt(left[:, -3:], balance.momentum, fit)
         fitted = estimator.forget(excitation + _HEALING * doubt, fitted)
-        filtered = detached(last.filtered)
+        change, following = self._correct(left, step, sensitivity, detached(last.filtered))
+        modes = join(advanced[:, : 2 * count] + detached(change), detached(factors))
+        return excitation, fitted, blend(started, model.at_rest(omega), modes), following
+
+    @subroutine("change", "next")
+    def _correct(
+        self, left: Array, step: Array, sensitivity: Array, filtered: Array
+    ) -> tuple[Array, Sensitivity]:
+        """The change in η and ψ and the next V, given A beside r + A Δθ [N·m·s], Δθ and V."""
+        xp, count, width = namespace(left), self.model.count, self._estimator.count
         if self._is_filtered:
             filtered = join(filtered[:, :-3], filtered[:, -3:] + apply(filtered[:, :-3], step))
             left = filtered = blend(self._p.navigation.rate_filter_gain, filtered, left)
-        corrected, phase = transform(left[:, -3:], self._gain), like(self._phase, omega)
-        change = detached(moved + phase * join(corrected, corrected))
-        modes = join(advanced[:, : 2 * count] + change, detached(factors))
-        rows = like(self._gain_rows, omega) @ xp.reshape(left[:, :-3], (-1, 3, estimator.count))
-        rows = xp.reshape(rows, (-1, count * estimator.count))
-        rows = phase[:, None] * xp.reshape(join(rows, rows), (-1, 2 * count, estimator.count))
-        sensitivity = sensitivity + xp.reshape(rows, (-1, 2 * count * estimator.count))
-        modes = blend(started, model.at_rest(omega), modes)
-        return excitation, fitted, modes, Sensitivity(sensitivity, filtered)
+        corrected, phase = transform(left[:, -3:], self._gain), like(self._phase, left)
+        change = apply(sensitivity, step) + phase * join(corrected, corrected)
+        rows = like(self._gain_rows, left) @ xp.reshape(left[:, :-3], (-1, 3, width))
+        rows = xp.reshape(rows, (-1, count * width))
+        rows = phase[:, None] * xp.reshape(join(rows, rows), (-1, 2 * count, width))
+        sensitivity = sensitivity + xp.reshape(rows, (-1, 2 * count * width))
+        return change, Sensitivity(sensitivity, filtered)
 
     @subroutine("rescaled")
     def rescaled(self, forecast: ModalForecast, inverse_inertia: Array) -> ModalForecast:
         """The forecast with the acceleration of the fitted hub, which may be far lighter."""
-        scale = norm(
-            apply(inverse_inertia, like(self._unit_pull, inverse_inertia) + 0 * forecast.torque)
-        )
-        return forecast._replace(acceleration=scale * forecast.acceleration)
+        pull = forecast.acceleration * like(self._unit_pull, inverse_inertia)
+        return forecast._replace(acceleration=norm(apply(inverse_inertia, pull)))
 
     @subroutine("is_driven", "excitation")
     def _drive(self, balance: Balance, fit: InertiaFit) -> tuple[Array, Array]:

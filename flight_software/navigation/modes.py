@@ -115,7 +115,8 @@ class ModalForecaster:
 class ModalObserver(ModalForecaster):
     """A `ModalModel` that is corrected by the hub's unexplained change of rate, Δω.
 
-    Without that, an error in the first state would ring on for good. With the hub's inertia J:
+    It serves where the modes are as stated, and `AdaptiveModalObserver` where they are fitted.
+    Uncorrected, an error in the first state would ring on for good. With the hub's inertia J:
 
         η ← η + g δ J⁻¹ Δω
 

@@ -10,6 +10,7 @@ from agents.policies.actors import Actor, ActorSpec
 from agents.policies.policy import Policy
 from bsk_envs import load_scenario
 from bsk_envs.maths.draws import ChosenStarts, Draws
+from bsk_envs.scenario.envelope import NARROW_EFFECTS
 from bsk_envs.scenario.service import alone, together
 from bsk_envs.sizing import flight_parameters, untuned_gains
 from bsk_envs.tasks.observations import Observer
@@ -125,6 +126,7 @@ def test_a_perfect_gyro_is_not_taken_for_biased_in_a_slew():
 
 def test_ringing_modes_are_cancelled_across_a_whole_period_of_delay():
     scenario = together(load_scenario("envisat-flex", {"timing.integration_step": 0.25}), "full")
+    scenario = scenario.with_overrides({"envelope.active": NARROW_EFFECTS})
     law = make_law("braking", scenario, {"share": 0.98, "horizon": 1.47, "reserve": 0.7})
     assert fly(scenario, law, DRAWS, "twin")["held"].all()
 
