@@ -74,6 +74,7 @@ results: install
 	$(BIN)/python -m benchmarks.keep_out
 	$(BIN)/python -m benchmarks.late_readings
 	$(BIN)/python -m benchmarks.undeclared_slosh
+	$(BIN)/python -m benchmarks.as_built
 	$(BIN)/python -m benchmarks.dead_wheel
 	$(BIN)/python -m benchmarks.orbit
 	$(BIN)/python -m benchmarks.trained demo own-spacecraft effort own-cost
