@@ -54,7 +54,7 @@ def slow_tracker() -> str:
     changes["timing.integration_step"] = 0.1
     scenario = slewlab.load_scenario(SPACECRAFT / "agile.toml", changes)
     policy = run("slow-tracker", scenario, algo="apg")
-    controllers = {"`apg`": policy.path, "`braking`": "braking", "`steering`": "steering"}
+    controllers = {"`apg`": policy.path, "`braking`": "braking"}
     return _by_controller(
         scenario, {"at rest": scenario, TOGETHER: together(scenario)}, controllers
     )

@@ -28,6 +28,14 @@ EXPECTED = {
 }
 GUIDED_RUNS = ("rigid", "modes", "cones", "orbit", "ppo", "own-cost")
 FLIGHTS = [tuple(each) for each in EXPECTED["8717354"]["trajectories"]]
+_RETRAINED = "pretrained:"
+"""The shipped policies are not stored work. The release's flexible one is kept as a file."""
+FLIGHTS[FLIGHTS.index(("envisat-flex", "pretrained:envisat-flex", "twin", 90))] = (
+    "envisat-flex",
+    "envisat-flex.onnx",
+    "twin",
+    90,
+)
 FLOWN, SPREADS = (np.load(FIXTURES / "8717354" / f"{x}.npy") for x in ("trajectories", "rounding"))
 
 
@@ -38,10 +46,7 @@ def assert_flown_as_stored(flight, controller):
     run's network is float32, and an ONNX file is float32 throughout. The closed loop magnifies
     that rounding, most of all along a cone's edge, so they get ten times what it was seen to do.
     """
-    index, is_onnx = (
-        FLIGHTS.index(flight),
-        controller.startswith(("pretrained", "monitored", "out")),
-    )
+    index, is_onnx = FLIGHTS.index(flight), controller.endswith(".onnx")
     floor = 3e-4 if is_onnx else 2e-5 if controller in GUIDED_RUNS else 1e-6
     gaps = np.abs(fly(flight[0], controller, *flight[2:]) - FLOWN[index]).max(axis=2)
     np.testing.assert_array_less(gaps, floor + 10 * SPREADS[index, int(is_onnx)])
@@ -89,7 +94,11 @@ def test_it_scores_the_same(flight, size_as_released):
         assert found == pytest.approx(values, rel=1e-3, abs=1e-6, nan_ok=True), name
 
 
-@pytest.mark.parametrize("flight", FLIGHTS, ids=lambda flight: " ".join(flight[:3]))
+@pytest.mark.parametrize(
+    "flight",
+    [each for each in FLIGHTS if not each[1].startswith(_RETRAINED)],
+    ids=lambda flight: " ".join(flight[:3]),
+)
 def test_it_flies_the_same_torques_and_states(flight, size_as_released):
     if is_law(flight[1]):
         size_as_released()
