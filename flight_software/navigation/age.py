@@ -24,12 +24,12 @@ _SIGNIFICANT = 2.0
 
 
 class AgeState(NamedTuple):
-    """The age estimator's memory. Angles are in units of the attitude's noise, times in periods."""
+    """The age estimator's memory. Variances are in units of the attitude's, times in periods."""
 
     residuals: Array
-    """What the drift filter has left unexplained of y, and then of h."""
+    """What the drift filter has left unexplained of y, and then of h [rad]."""
     biases: Array
-    """The bias that it has found in y, and then in h."""
+    """The bias that it has found in y, and then in h [rad per period]."""
     drift_variance: Array
     """The variance of the drift."""
     covariance: Array
@@ -59,6 +59,8 @@ class AgeEstimator:
     def __init__(self, parameters: FlightParameters) -> None:
         assumed = parameters.navigation
         noise = assumed.gyro_noise * parameters.period / assumed.attitude_noise
+        self._unit = assumed.attitude_noise
+        """The unit of y and h. The state is kept in radians, where rounding stays small [rad]."""
         self._bias_variance = (_BIAS_DEVIATIONS * noise) ** 2
         """The prior variance of the bias, in attitude variances per squared period."""
         self._least_excitation = (_NOISE_EXCITATION * noise) ** 2
@@ -73,7 +75,7 @@ class AgeEstimator:
         covariance = state.covariance + steps * of_bias
         prior = state.drift_variance + steps * (state.covariance + covariance) + drift * drift
         variance = greater(prior, 0.0) + 1
-        innovations = state.residuals + join(lead, change) - steps * state.biases
+        innovations = join(lead, change) + (state.residuals - steps * state.biases) / self._unit
         bias_gain = is_new * covariance / variance
         reduction = state.bias_reduction + bias_gain * covariance / self._bias_variance
 
@@ -86,8 +88,8 @@ class AgeEstimator:
         weight = weight / (greater(variance, across / _OUTLIER) + least_noise)
         information = state.information * (1 - weight * least_noise / _MEMORY) + weight * square
         return AgeState(
-            residuals=blend(is_new, state.residuals, innovations / variance),
-            biases=state.biases + bias_gain * innovations,
+            residuals=blend(is_new, state.residuals, self._unit * innovations / variance),
+            biases=state.biases + self._unit * bias_gain * innovations,
             drift_variance=blend(is_new, state.drift_variance, 1 - 1 / variance),
             covariance=(1 - is_new) * state.covariance + bias_gain,
             bias_reduction=reduction * (1 - _BIAS_FORGETTING * is_new),

@@ -119,8 +119,9 @@ class LatencyCompensator:
 
         q = reading ⊗ Exp c(a)   for a new reading          q ← q ⊗ Exp φ   otherwise
 
-    A reading is a repeat if it equals the last one exactly. A body at rest repeats too, so that
-    counts only once the tracker has repeated itself in motion. A timely reading is unchanged.
+    A reading is a repeat if it equals the last one exactly, up to its sign. A body at rest repeats
+    too, so that counts only once the tracker has repeated itself in motion. A timely reading is
+    unchanged.
     """
 
     def __init__(self, parameters: FlightParameters) -> None:
@@ -173,7 +174,7 @@ class LatencyCompensator:
         # The miss from the attitude that the gyro has carried on to the new reading shows the age.
         carry, reading_rate = self._carry(rates, turns, last.age)
         arrived = attitude.multiply(reading, attitude.from_rotation_vector(carry))
-        q_turn = attitude.relative(arrived, blend(started, arrived, state.q_BN))
+        q_turn = attitude.relative(arrived, started * state.q_BN + (1 - started) * arrived)
         miss = is_new * (attitude.to_rotation_vector(q_turn / norm(q_turn)) - turn)
         change = detached(started * (reading_rate - last.reading_rate))
         lead = (last.age - self._stated_age) * change - miss + steps * period * gyro.bias
@@ -224,8 +225,8 @@ class LatencyCompensator:
         self, reading: Array, rate: Array, is_sound: Array, state: LatencyState
     ) -> tuple[Array, Array]:
         """Whether this reading is a repeat, and whether the tracker has been found to be slow."""
-        distance = reading - state.reading
-        is_same = below(dot(distance, distance), _SAME)
+        apart, opposed = reading - state.reading, reading + state.reading
+        is_same = below(lesser(dot(apart, apart), dot(opposed, opposed)), _SAME)
         is_slow = greater(state.is_slow, is_same * below(-norm(rate), -self._least_motion))
         # A doubted gyro's first rate is nothing to carry a reading on by.
         return is_same * greater(state.is_slow, is_sound * is_slow), is_slow

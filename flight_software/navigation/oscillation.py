@@ -23,7 +23,7 @@ _ALLOWANCE = 0.2
 """The fraction of the required rate that an oscillation may take up without being cancelled."""
 _CONVINCING = 0.1
 """The evidence from which the sinusoid is used, and in full from twice that."""
-_LEAD = 0.5
+_PHASE_LEAD = 0.5
 """The fraction of the delay to look ahead by, as one torque serves during the delay and after."""
 
 
@@ -103,6 +103,6 @@ class OscillationObserver:
         xp, v, q = namespace(delay), state.in_phase, state.quadrature
         share = within(state.evidence / _CONVINCING - 1, 0.0, 1.0)
         frequency = _FIRST_FREQUENCY * xp.exp(state.log_frequency)
-        lead = lesser(_LEAD * frequency * delay / self._p.control.hold_time_constant, 1.0)
+        lead = lesser(_PHASE_LEAD * frequency * delay / self._p.control.hold_time_constant, 1.0)
         ahead = (state.offset + v - lead * q) * like(self._p.scales.torque, v)
         return blend(share, disturbance, ahead)

@@ -115,7 +115,7 @@ class RateEstimator:
     ) -> tuple[Array, RateEstimatorState]:
         """The body rate [rad/s] and the next state, given the last commanded torque [N·m]."""
         p, xp, gyro, started = self._p, namespace(torque), m.omega_BN_B, state.started
-        turn, latency = self._last_turn(m, torque, state)
+        turn, withheld, latency = self._last_turn(m, torque, state)
         mean_rate = turn / p.period
         momentum = transform(mean_rate, self._inertia)
         if p.actuators.wheel_count:
@@ -128,7 +128,7 @@ class RateEstimator:
         modelled = state.rate + change + self._rate_gain * innovation
 
         of_gyro = started * bias_innovation(gyro, state.gyro, state.bias, mean_rate)
-        bias = state.bias + _AVERAGING * of_gyro
+        bias = state.bias + _AVERAGING * (of_gyro - withheld / p.period)
         gyro_variance = self._average(state.gyro_variance, of_gyro)
         model_variance = self._average(state.model_variance, innovation)
         trust = model_variance / (model_variance + _GYRO_PENALTY * gyro_variance + _VARIANCE_FLOOR)
@@ -154,12 +154,16 @@ class RateEstimator:
 
     def _last_turn(
         self, m: SensorMessage, torque: Array, state: RateEstimatorState
-    ) -> tuple[Array, LatencyState]:
-        """The last period's rotation vector [rad], and the latency compensator's next state."""
+    ) -> tuple[Array, Array | float, LatencyState]:
+        """The last period's rotation vector [rad], what was withheld from it, and the next state.
+
+        The compensator withholds any miss that an error in the age could explain. That part
+        averages to the gyro's bias, whose estimate would stall in a manoeuvre without it.
+        """
         period, started = self._p.period, state.started
         if not self._latency:
             q_turn = attitude.relative(m.q_BN, first_or(started, state.q_BN, m.q_BN))
-            return attitude.to_rotation_vector(q_turn), state.latency
+            return attitude.to_rotation_vector(q_turn), 0.0, state.latency
         one = namespace(torque).ones_like(started)
         last_rate, rate = state.gyro - state.bias, m.omega_BN_B - state.bias
         change = transform(torque, self._torque_to_change) + state.unmodelled_change
@@ -172,7 +176,7 @@ class RateEstimator:
             modelled_turn=period * (state.rate + change / 2),
         )
         current, latency = self._latency.update(m.q_BN, one, step, started, state.latency)
-        return current.turn, latency
+        return current.turn, current.jump, latency
 
     def _average(self, variance: Array, innovation: Array) -> Array:
         scaled = innovation / self._p.task.required_rate

@@ -81,7 +81,7 @@ def test_telemetry_finds_the_true_spacecraft_and_the_wheels_make_the_torque(brak
     true = scenario.spacecraft.inertia_matrix * 1.05
     heavier = scenario.with_overrides({"spacecraft.inertia": true.tolist()})
     world = World(heavier, 1, "twin")
-    flight = list(closed_loop(world, policy, Draws.of_episodes(3, [0]), 60))
+    flight = list(closed_loop(world, policy, Draws.of_episodes(3, [0]), 90))
     names = ("q_BN", "omega_BN_B", "q_RN", "omega_RN_R", "wheel_speeds")
     rows = (
         ", ".join(
@@ -95,7 +95,7 @@ def test_telemetry_finds_the_true_spacecraft_and_the_wheels_make_the_torque(brak
     int main(void) {{
         acs_state state; acs_telemetry seen; float torque[3], wheels[ACS_WHEEL_COUNT];
         acs_init(&state);
-        for (int k = 0; k < 60; ++k) {{
+        for (int k = 0; k < 90; ++k) {{
             acs_step(&state, &inputs[k], torque);
             if (k == 0) {{ acs_wheel_torques(torque, wheels); show(torque, 3); show(wheels, 4); }}
         }}
@@ -137,6 +137,7 @@ def test_two_exports_link_and_a_program_for_the_released_header_still_builds(bra
         shutil.copy(braking.onnx.with_suffix(ending), tmp_path)
     assert built(tmp_path, program, "policy.c", "acs.c") == "0 1 1 1"
     released = re.findall(r"(?m)^(?:void|int|#define) .*", (RELEASED / "policy.h").read_text())
+    released = [re.sub(r"(STATE_SIZE )\d+", r"\1", x) for x in released]  # each policy has its own
     lacking = [x for x in released if x not in (tmp_path / "policy.h").read_text()]
     assert not lacking
 
