@@ -205,7 +205,7 @@ class LatencyCompensator:
         q_BN = attitude.multiply(base, attitude.from_rotation_vector(blend(is_new, turn, carry)))
         current = CurrentAttitude(q_BN, turn + believed * miss, (1 - believed) * miss, is_new)
         # The motion before the first reading is not known, so its age leaves it in doubt.
-        first_drift = (1 - started) * (1 + self._count * norm(rate) / noise)
+        first_drift = below(started, 0.5) * (1 + self._count * norm(rate) / noise)
         return current, LatencyState(
             reading=detached(is_new * reading + (1 - is_new) * last.reading),
             q_BN=q_BN,

@@ -314,7 +314,8 @@ class Navigator:
             rate=rate,
             bias=bias,
             turn=turn,
-            deviation=deviation + (1 - health.is_steady) * _UNSTEADY_DEVIATION,
+            deviation=deviation
+            + below(health.is_steady + 0 * deviation, 0.5) * _UNSTEADY_DEVIATION,
             is_trusted=health.has_gyro + 0 * deviation,
             modelled_turn=self._balance.modelled_turn(
                 state.omega, momentum, impulse, state.modes, inverse_inertia
