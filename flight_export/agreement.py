@@ -94,18 +94,23 @@ def _spread(controller: Controller, steps: list[tuple[Measurement, Floats]]) -> 
     now, torques = steps[0][0], [rounded_answers(controller, *steps[0])[0]]
     for before in steps[1:]:
         states = np.vstack(list(rounded_answers(controller, *before)[1]))
-        torque = controller(now.map(lambda x: np.tile(x, (_ROUNDINGS, 1))), states)[0]
+        torque = controller(now.map(_rounded), states)[0]
         torques.append(torque.reshape(torques[0].shape))
     return np.ptp(np.concatenate(torques), axis=0)
 
 
 def rounded_answers(controller: Controller, m: Measurement, state: Floats) -> list[Floats]:
     """Torques and next states, with a first axis over inputs that differ only by rounding."""
-    rng = np.random.default_rng(0)
-
-    def rounded(values: Floats) -> Floats:
-        copies = np.tile(values, (_ROUNDINGS, 1))
-        return copies * (1 + _ROUNDING * rng.uniform(-1, 1, copies.shape))
-
-    answers = controller(m.map(rounded), rounded(state))
+    answers = controller(m.map(_rounded), _rounded(state))
     return [each.reshape(_ROUNDINGS, len(state), -1) for each in answers]
+
+
+def _rounded(values: Floats) -> Floats:
+    """Copies of the rows, each value moved by a relative error that is a hash of its digits.
+
+    Equal values stay equal, as they do under real rounding, so a repeated reading stays a repeat.
+    """
+    factors, offsets = np.random.default_rng(0).random((2, _ROUNDINGS, 1, 1))
+    digits = np.frexp(np.abs(values.astype(np.float32)))[0].astype(float) * 2**24
+    errors = 2 * ((digits * factors + offsets) % 1) - 1
+    return np.vstack(list(values * (1 + _ROUNDING * errors)))

@@ -6,6 +6,8 @@ from bsk_envs import load_scenario
 from bsk_envs.maths.draws import Draws
 from bsk_envs.support.errors import ExportError
 from bsk_envs.world.episodes import World
+from bsk_envs.world.measurement import Measurement
+from flight_export.agreement import rounded_answers
 from flight_export.tracing import trace
 from flight_software.maths import attitude
 from flight_software.maths.arrays import apply, below, blend, join, largest, like, namespace, within
@@ -42,3 +44,12 @@ def test_an_operation_that_onnx_lacks_is_refused_by_name():
 
     with pytest.raises(ExportError, match="cumulative_sum"):
         trace(law, load_scenario("innocube"), {"state": 4}, ["next_state"])
+
+
+def test_rounding_moves_values_apart_and_leaves_a_repeated_reading_a_repeat(rng):
+    m = Measurement.at_rest(load_scenario("envisat"), 5)
+    m.q_BN[:] = rng.normal(size=(5, 4))
+    moved, gap = rounded_answers(lambda m, last: (m.q_BN, m.q_BN + last), m, -m.q_BN)
+    assert not gap.any()
+    spread = np.ptp(moved / m.q_BN, axis=0)
+    assert 1e-6 < spread.min() <= spread.max() <= 4e-6
