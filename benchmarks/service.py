@@ -45,18 +45,17 @@ def innocube_envelope() -> str:
 
 
 def _draw_innocube() -> None:
-    figure = Figure(figsize=(8, 2.9), layout="constrained")
+    figure = Figure(figsize=(9, 3.4), layout="constrained")
     axes, flown = figure.subplots(), _innocube()
     shown = {"pretrained": "learned", "braking": "braking", "steering": "steering"}
     for place, (name, label) in enumerate(shown.items()):
         times = [group[name]["settling_s"].mean() for group in flown.values()]
         bars = axes.bar(np.arange(len(times)) + 0.28 * (place - 1), times, 0.27, label=label)
         axes.bar_label(bars, fmt="%.0f", fontsize=7)
-    axes.set_xticks(
-        range(len(flown)), [name.replace("-", " ").replace(" ", "\n") for name in flown]
-    )
+    labels = [name.replace("-", " ") for name in flown]
+    axes.set_xticks(range(len(flown)), labels, rotation=35, ha="right", rotation_mode="anchor")
     axes.set(ylabel="mean settling time (s)", title="InnoCube across its envelope, in Basilisk")
-    axes.margins(y=0.12)
+    axes.margins(x=0.01, y=0.12)
     axes.legend(frameon=False, ncols=3, loc="upper center")
     slewlab.plots.save(figure, IMAGES / "innocube.png")
 
